@@ -1,0 +1,1 @@
+"""What every layer needs from JAX beyond arrays: staging, batching, checks and statuses."""

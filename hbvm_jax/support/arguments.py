@@ -1,0 +1,150 @@
+"""Check and stage what users pass in, with errors that name the cause and the remedy."""
+
+import inspect
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PyTree
+
+from .staging import Staged, stage
+from .transforms import as_array, concrete, real_dtype
+
+_NOT_TRACEABLE = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+)
+
+
+def integer(name: str, value: Any, minimum: int) -> int:
+    try:
+        number = operator.index(value)
+    except TypeError:
+        raise TypeError(
+            f"{name} must be a Python integer, because it fixes the shape of the computation; "
+            f"got {value!r}."
+        ) from None
+    if number < minimum:
+        raise ValueError(f"{name} must be at least {minimum}; got {number}.")
+    return number
+
+
+def numbers(name: str, value: Any, *, allow_complex: bool = False) -> Any:
+    """`value` as an array in the working precision, refused if it is known not to be finite."""
+    try:
+        array = as_array(value)
+    except (TypeError, ValueError):
+        array = np.asarray(None)
+    if not jnp.issubdtype(array.dtype, jnp.number) and array.dtype != bool:
+        raise TypeError(f"{name} must be a number or an array of numbers; got {value!r}.")
+    if jnp.iscomplexobj(array) and not allow_complex:
+        raise TypeError(f"{name} is complex, but must be real: pass its real part.")
+    known = concrete(array)
+    if known is not None and not np.isfinite(known).all():
+        raise ValueError(f"{name} contains NaN or infinity: give finite values.")
+    dtype = np.result_type(real_dtype(), np.complex64) if allow_complex else real_dtype()
+    return array.astype(dtype)
+
+
+def positive(name: str, value: Any) -> Any:
+    array = numbers(name, value)
+    if array.ndim != 0:
+        raise ValueError(
+            f"{name} must be one number; got shape {array.shape}. "
+            "To try several, use hbvm_jax.sweep or jax.vmap."
+        )
+    known = concrete(array)
+    if known is not None and known <= 0:
+        raise ValueError(f"{name} must be positive; got {known}.")
+    return array
+
+
+def as_pytree(name: str, function: Any) -> Callable[..., Any]:
+    """Make a plain function a pytree without leaves, so that it can pass through `jax.jit`."""
+    if not callable(function):
+        raise TypeError(f"{name} must be a function, such as `lambda u: u**2`; got {function!r}.")
+    is_leaf = jax.tree_util.all_leaves([function])
+    return jax.tree_util.Partial(function) if is_leaf else function
+
+
+def requested_names(
+    name: str, function: Callable[..., Any], states: int, offered: Sequence[str]
+) -> list[str]:
+    """Which of the `offered` names `function` takes after its `states` first arguments."""
+    try:
+        parameters = list(inspect.signature(function).parameters.values())
+    except (TypeError, ValueError):
+        return []
+    if any(p.kind is p.VAR_POSITIONAL for p in parameters[:states]):
+        return []
+    if len(parameters) < states:
+        raise TypeError(f"{name} must take {states} state argument(s); it takes {len(parameters)}.")
+    bound = getattr(function, "keywords", {})
+    rest = [
+        p
+        for p in parameters[states:]
+        if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD) and p.name not in bound
+    ]
+    for parameter in rest:
+        if parameter.name not in offered and parameter.default is parameter.empty:
+            raise TypeError(
+                f"{name} takes an argument `{parameter.name}`, but after the state it can be given "
+                f"only {', '.join(offered)}. Close over other parameters."
+            )
+    return [p.name for p in rest if p.name in offered]
+
+
+def stage_function(name: str, function: Callable[..., PyTree], *args: PyTree) -> Staged:
+    try:
+        return stage(function, *args)
+    except _NOT_TRACEABLE as error:
+        raise TypeError(
+            f"{name} cannot be traced by JAX. Write it with jax.numpy in place of NumPy or math, "
+            "and with jnp.where in place of `if`."
+        ) from error
+
+
+def energy_value(name: str, value: Any) -> jax.Array:
+    """What a user's energy returned, as real numbers."""
+    if value is None or isinstance(value, tuple | list | dict) or jnp.iscomplexobj(value):
+        raise TypeError(f"{name} must return one real number; it returned {value!r}.")
+    value = jnp.asarray(value, real_dtype())
+    return value.reshape(()) if value.size == 1 else value
+
+
+def shaped(*shape: int) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(shape, real_dtype())
+
+
+def summary(value: Any) -> str:
+    """A few characters that stand for a number, an array, a pytree or a function."""
+    if callable(value):
+        function = getattr(value, "func", value)
+        return getattr(function, "__name__", type(function).__name__)
+    if not isinstance(value, jax.typing.ArrayLike):
+        return type(value).__name__
+    if np.ndim(value) > 0:
+        return f"array{np.shape(value)}"
+    known = concrete(value)
+    return "traced" if known is None else f"{known.item():g}"
+
+
+def pair(name: str, value: Any, parts: Sequence[str]) -> tuple[Any, Any]:
+    sized = isinstance(value, tuple | list) or np.ndim(value) > 0
+    if not sized or len(value) != 2:
+        raise ValueError(f"{name} must be a pair ({', '.join(parts)}); got {summary(value)}.")
+    return value[0], value[1]
+
+
+def broadcast(array: Any, shape: tuple[int, ...]) -> Any:
+    return (np if isinstance(array, np.ndarray) else jnp).broadcast_to(array, shape)
+
+
+def in_working_precision(array: Any) -> Any:
+    """`array` in the present default type of its kind."""
+    widest = {"f": float, "c": complex, "i": int}.get(array.dtype.kind, array.dtype)
+    return array.astype(jax.dtypes.canonicalize_dtype(widest))

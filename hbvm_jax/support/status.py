@@ -1,0 +1,99 @@
+"""How a run ended."""
+
+from collections import Counter
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from .transforms import is_traced
+
+
+class Code:
+    """Stored files hold these numbers: add new ones, and never renumber."""
+
+    OK = 0
+    NOT_CONVERGED = 1
+    NOT_FINITE = 2
+    UNSTABLE = 3
+    MAX_STEPS = 4
+    STEP_UNDERFLOW = 5
+    BAD_STEP = 6
+    BAD_TIMES = 7
+
+
+_REASONS = {
+    Code.NOT_CONVERGED: (
+        "the stage iteration did not converge",
+        "Use a smaller h, pass tol in place of h, or choose iteration=Newton() with a larger "
+        "max_iterations. If every h fails at this time, the solution blows up there.",
+    ),
+    Code.NOT_FINITE: (
+        "the state or its energy is not finite",
+        "Check the initial data and parameters for NaN, and that the energy is defined where "
+        "the solution goes. Otherwise use a smaller h.",
+    ),
+    Code.UNSTABLE: (
+        "h is beyond the stability limit of the explicit method",
+        "Use a smaller h, or HBVM, which has no such limit.",
+    ),
+    Code.MAX_STEPS: ("max_steps was reached", "Raise max_steps, or use a larger h or tol."),
+    Code.STEP_UNDERFLOW: (
+        "no step is short enough to meet tol",
+        "The solution probably blows up there; if not, use a larger tol.",
+    ),
+    Code.BAD_STEP: ("h or tol is not a positive number", "Pass a finite, positive value."),
+    Code.BAD_TIMES: (
+        "t_span or t_eval is invalid",
+        "Both must be finite, t_eval must run in order within t_span, and a continued run must "
+        "start where it stopped.",
+    ),
+}
+
+
+def describe(code: int, time: float) -> str:
+    if code == Code.OK:
+        return "ok"
+    cause, remedy = _REASONS[code]
+    return f"failed at t = {time:.6g}: {cause}. {remedy}"
+
+
+class SolveError(RuntimeError):
+    """A run failed. `solution` holds what was saved before the failure."""
+
+    def __init__(self, message: str, solution: Any = None) -> None:
+        super().__init__(message)
+        self.solution = solution
+
+
+class Status(eqx.Module):
+    """The outcome of a run, or of each member of a batch. Print it, or index it first.
+
+    Attributes:
+        code: 0 for success.
+        time: The time that the run reached.
+    """
+
+    code: Int[Array, "*batch"]
+    time: Float[Array, "*batch"]
+
+    @property
+    def message(self) -> Any:
+        """`"ok"`, or the time, cause and remedy of the failure; an array of these for a batch."""
+        text = np.frompyfunc(describe, 2, 1)
+        return text(np.asarray(self.code), np.asarray(self.time))
+
+    def __getitem__(self, index: Any) -> "Status":
+        return Status(self.code[index], self.time[index])
+
+    def __repr__(self) -> str:
+        if is_traced(self):
+            return "Status(traced)"
+        if np.ndim(self.code) == 0:
+            return self.message
+        counts = sorted(Counter(np.ravel(self.code).tolist()).items())
+        return ", ".join(
+            f"{count} ok" if code == Code.OK else f"{count} failed ({_REASONS[code][0]})"
+            for code, count in counts
+        )

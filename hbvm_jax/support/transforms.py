@@ -1,0 +1,84 @@
+"""Small tools for code that must behave under every JAX transformation."""
+
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_batching import custom_vmap
+from jaxtyping import Array, ArrayLike, Bool, PyTree, Shaped
+
+Tree = TypeVar("Tree")
+
+
+def is_traced(tree: PyTree) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def is_eager(tree: PyTree) -> bool:
+    """Whether a computation on `tree` would run now, outside every transformation."""
+    return not is_traced((tree, jax.device_put(np.int32(0))))
+
+
+def concrete(value: PyTree) -> np.ndarray | None:
+    """The numbers in `value`, if they are known now, as they are under an unjitted `grad`."""
+    if is_traced(value):
+        value = jax.lax.stop_gradient(value)
+    return None if is_traced(value) else np.asarray(value)
+
+
+def real_dtype() -> np.dtype:
+    """float64, or float32 while x64 is off."""
+    return np.dtype(jax.dtypes.canonicalize_dtype(float))
+
+
+def epsilon() -> float:
+    return float(np.finfo(real_dtype()).eps)
+
+
+def as_array(value: Any, dtype: np.dtype | None = None) -> Any:
+    """Convert known numbers with NumPy, where it compiles nothing and they stay known."""
+    return jnp.asarray(value, dtype) if is_traced(value) else np.asarray(value, dtype)
+
+
+def select(condition: Bool[ArrayLike, ""], if_true: Tree, if_false: Tree) -> Tree:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def replace(module: Tree, **fields: Any) -> Tree:
+    """A copy of `module` with other values in some fields."""
+    return eqx.tree_at(
+        lambda m: [getattr(m, name) for name in fields],
+        module,
+        list(fields.values()),
+        is_leaf=lambda leaf: leaf is None,
+    )
+
+
+@custom_vmap
+def batch_max(value: Shaped[Array, ""]) -> Shaped[Array, ""]:
+    """The largest `value` over every enclosing `vmap`.
+
+    A `cond` on a batched flag runs both branches; on this it stays a real branch.
+    """
+    return value
+
+
+@batch_max.def_vmap
+def _batch_max_rule(size: int, batched: list[bool], value: Array) -> tuple[Array, bool]:
+    return batch_max(jnp.max(value)), False
+
+
+def times(factor: ArrayLike, array: Array) -> Array:
+    """`factor * array` with the trailing axes aligned, also under strict rank promotion."""
+    return jnp.broadcast_to(jnp.asarray(factor, array.dtype), array.shape) * array
+
+
+def one_or_nan(valid: Bool[Array, "..."]) -> Array:
+    """A factor that spoils invalid values and their derivatives; `where` would zero the latter.
+
+    No NaN is formed where all is valid, which keeps `jax_debug_nans` usable.
+    """
+    flag = valid.astype(real_dtype())
+    return flag / jax.lax.optimization_barrier(flag)
