@@ -1,0 +1,8 @@
+"""Grids, boundaries, and the transform that makes the Laplacian diagonal."""
+
+from .boundaries import Dirichlet, Neumann
+from .finite_difference import FiniteDifference
+from .fourier_galerkin import FourierGalerkin
+from .space import Space
+
+__all__ = ["Dirichlet", "FiniteDifference", "FourierGalerkin", "Neumann", "Space"]

@@ -1,0 +1,177 @@
+"""Eigenvectors of the discrete Laplacians, as fast transforms on a grid of unit spacing.
+
+A transform acts on the trailing axes of a real array and returns a real array. Fourier
+coefficients are split into real and imaginary parts, because mixing stages is then a real matrix
+product and derivatives need no complex calculus.
+"""
+
+import dataclasses
+import functools
+import math
+from typing import Protocol
+
+import jax
+import jax.numpy as jnp
+import jax.scipy.fft
+import numpy as np
+from jaxtyping import Array, Float
+
+
+class Basis(Protocol):
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Points along each axis."""
+
+    @property
+    def cells(self) -> tuple[float, ...]:
+        """The length of each side, in spacings."""
+
+    @property
+    def offset(self) -> float:
+        """The distance from the lower end to the first point, in spacings."""
+
+    @property
+    def weights(self) -> np.ndarray:
+        """w such that Σ u v over the grid is Σ w û v̂ over the modes."""
+
+    @property
+    def eigenvalues(self) -> tuple[np.ndarray, ...]:
+        """Of minus the second difference along each axis, broadcastable against the modes."""
+
+    def to_modes(self, values: Float[Array, "*rows_and_grid"]) -> Float[Array, "..."]: ...
+
+    def to_grid(self, modes: Float[Array, "*rows_and_modes"]) -> Float[Array, "..."]: ...
+
+
+@dataclasses.dataclass(frozen=True)
+class FourierBasis:
+    """exp(iθj), with |θ| ≤ 2π·`modes`/points; `order` is that of the stencil, None if spectral."""
+
+    shape: tuple[int, ...]
+    modes: tuple[int, ...]
+    order: int | None = None
+    offset: float = 0.0
+
+    @property
+    def cells(self) -> tuple[float, ...]:
+        return self.shape
+
+    @functools.cached_property
+    def _indices(self) -> tuple[np.ndarray, ...]:
+        """Signed mode numbers along each axis, after a leading axis for the two parts."""
+        full = [(np.arange(n) + n // 2) % n - n // 2 for n in self.shape[:-1]]
+        return np.ix_([0], *full, np.arange(self.shape[-1] // 2 + 1))[1:]
+
+    @functools.cached_property
+    def weights(self) -> np.ndarray:
+        # The real transform omits the conjugate of each mode but the mean and the Nyquist mode.
+        last = self._indices[-1]
+        return np.where(2 * last % self.shape[-1] == 0, 1.0, 2.0) / math.prod(self.shape)
+
+    @functools.cached_property
+    def eigenvalues(self) -> tuple[np.ndarray, ...]:
+        angles = [2 * np.pi * j / n for j, n in zip(self._indices, self.shape, strict=True)]
+        if self.order is None:
+            return tuple(angle**2 for angle in angles)
+        # The central stencil truncates the series of θ² in z = 4 sin²(θ/2).
+        series = [0, *(2 / (j * j * math.comb(2 * j, j)) for j in range(1, self.order // 2 + 1))]
+        return tuple(np.polyval(series[::-1], 4 * np.sin(angle / 2) ** 2) for angle in angles)
+
+    @functools.cached_property
+    def wavenumbers(self) -> tuple[np.ndarray, ...]:
+        """κ such that the first derivative along each axis multiplies by iκ."""
+        result = []
+        for j, n in zip(self._indices, self.shape, strict=True):
+            wavenumber = angle = 2 * np.pi * j / n
+            if self.order is not None:
+                series = [1 / ((2 * i + 1) * math.comb(2 * i, i)) for i in range(self.order // 2)]
+                wavenumber = np.sin(angle) * np.polyval(series[::-1], 4 * np.sin(angle / 2) ** 2)
+            # The derivative of the Nyquist cosine vanishes on the grid.
+            result.append(np.where(2 * abs(j) == n, 0.0, wavenumber))
+        return tuple(result)
+
+    def times_i(self, modes: Float[Array, "*rows_and_modes"]) -> Float[Array, "*rows_and_modes"]:
+        real, imaginary = jnp.unstack(modes, axis=self._parts)
+        return jnp.stack([-imaginary, real], self._parts)
+
+    def to_modes(self, values: Float[Array, "*rows_and_grid"]) -> Float[Array, "..."]:
+        spectrum = jax.lax.fft(values, jax.lax.FftType.RFFT, self.shape)
+        modes = jnp.stack([spectrum.real, spectrum.imag], self._parts)
+        for index, highest in zip(self._indices, self.modes, strict=True):
+            if highest < abs(index).max():
+                modes = jnp.where(jnp.broadcast_to(abs(index) <= highest, modes.shape), modes, 0.0)
+        return modes
+
+    def to_grid(self, modes: Float[Array, "*rows_and_modes"]) -> Float[Array, "..."]:
+        spectrum = jax.lax.complex(*jnp.unstack(modes, axis=self._parts))
+        return jax.lax.fft(spectrum, jax.lax.FftType.IRFFT, self.shape)
+
+    @property
+    def _parts(self) -> int:
+        return -len(self.shape) - 1
+
+
+@dataclasses.dataclass(frozen=True)
+class IntervalBasis:
+    """Orthonormal sines or cosines for the three-point stencil between two ends.
+
+    A Dirichlet end lies one spacing from its nearest point. A Neumann end lies half a spacing
+    away, which centres the difference that imposes the flux and so keeps second order.
+    """
+
+    points: int
+    left_fixed: bool
+    right_fixed: bool
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (self.points,)
+
+    @property
+    def cells(self) -> tuple[float, ...]:
+        return (self.points + self._fixed_ends / 2,)
+
+    @property
+    def offset(self) -> float:
+        return 1.0 if self.left_fixed else 0.5
+
+    @property
+    def weights(self) -> np.ndarray:
+        return np.ones(1)
+
+    @functools.cached_property
+    def eigenvalues(self) -> tuple[np.ndarray, ...]:
+        angles = np.pi * (np.arange(self.points) + self._fixed_ends / 2) / self.cells[0]
+        # With mixed ends the transform yields the modes in descending order.
+        return (4 * np.sin(angles[:: -1 if self._fixed_ends == 1 else 1] / 2) ** 2,)
+
+    def to_modes(self, values: Float[Array, "*rows n"]) -> Float[Array, "*rows n"]:
+        if self._fixed_ends == 0:
+            return jax.scipy.fft.dct(values, norm="ortho")
+        return self._sines(self._alternate(self._from_fixed_end(values)))
+
+    def to_grid(self, modes: Float[Array, "*rows n"]) -> Float[Array, "*rows n"]:
+        if self._fixed_ends == 0:
+            return jax.scipy.fft.idct(modes, norm="ortho")
+        return self._from_fixed_end(self._alternate(self._sines(modes)))
+
+    @property
+    def _fixed_ends(self) -> int:
+        return self.left_fixed + self.right_fixed
+
+    def _sines(self, values: Float[Array, "*rows n"]) -> Float[Array, "*rows n"]:
+        """The orthogonal, symmetric matrix (2/√P) sin(2π i j / P), for i, j = 1, …, n."""
+        period = 2 * self.points + self._fixed_ends
+        padding = [(0, 0)] * (values.ndim - 1) + [(1, period - self.points - 1)]
+        spectrum = jnp.fft.rfft(jnp.pad(values, padding))
+        return spectrum.imag[..., 1 : self.points + 1] * (-2 / math.sqrt(period))
+
+    def _alternate(self, values: Float[Array, "*rows n"]) -> Float[Array, "*rows n"]:
+        """sin θj = ±sin (π − θ)j turns the quarter waves of mixed ends into whole ones."""
+        if self._fixed_ends == 2:
+            return values
+        even = jnp.broadcast_to(np.arange(self.points) % 2 == 0, values.shape)
+        return jnp.where(even, values, -values)
+
+    def _from_fixed_end(self, values: Float[Array, "*rows n"]) -> Float[Array, "*rows n"]:
+        return values if self.left_fixed else values[..., ::-1]

@@ -1,0 +1,38 @@
+from collections.abc import Sequence
+from typing import Any
+
+from .bases import FourierBasis
+from .space import Space, parse_bounds, per_axis
+
+
+class FourierGalerkin(Space):
+    """Trigonometric polynomials of degree N on a periodic box, with integrals over m points.
+
+    The error falls faster than any power of N for smooth solutions. Integrals of a polynomial
+    potential of degree ν are exact when m > νN. With m = 2N the highest sine vanishes on the grid
+    and is left out.
+
+    Args:
+        domain: `(a, b)`, or a list of such pairs in 2D and 3D.
+        points: m, or one m for each axis.
+        modes: N ≤ m/2, or one N for each axis. By default, all that the grid carries.
+    """
+
+    def __init__(
+        self, domain: Any, points: int | Sequence[int], modes: int | Sequence[int] | None = None
+    ) -> None:
+        self.bounds = parse_bounds(domain)
+        shape = per_axis("points", points, len(self.bounds), 2)
+        highest = tuple(m // 2 for m in shape)
+        degrees = highest if modes is None else per_axis("modes", modes, len(shape), 0)
+        if any(n > limit for n, limit in zip(degrees, highest, strict=True)):
+            raise ValueError(
+                f"points={points} cannot carry modes={modes}: use at least twice as many points "
+                "as modes."
+            )
+        self.ends = ()
+        self.basis = FourierBasis(shape, degrees)
+
+    def __repr__(self) -> str:
+        assert isinstance(self.basis, FourierBasis)
+        return self._describe(" × ".join(map(str, self.basis.modes)) + " modes")

@@ -1,0 +1,149 @@
+"""What all spaces share: a box, a uniform grid on it, and calculus in its modes."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..support import arguments
+from ..support.transforms import concrete, real_dtype, replace, times
+from .bases import Basis, FourierBasis
+from .boundaries import Boundary
+
+COORDINATES = ("x", "y", "z")
+
+
+class Space(eqx.Module):
+    bounds: tuple[tuple[Any, Any], ...]
+    #: Left and right, or none in a periodic space.
+    ends: tuple[Boundary, ...]
+    basis: Basis = eqx.field(static=True)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The number of points along each axis."""
+        return self.basis.shape
+
+    @property
+    def x(self) -> Float[Array, " points"]:
+        """The grid of a one-dimensional space."""
+        if len(self.shape) > 1:
+            raise ValueError("space.x is the grid in 1D. In 2D and 3D use space.grid.")
+        return self.grid[0]
+
+    @property
+    def grid(self) -> tuple[Float[Array, "*grid"], ...]:
+        """The coordinates x, y, z of every point, each with the shape of the grid."""
+        lines = [
+            first + spacing * np.arange(points, dtype=real_dtype())
+            for first, spacing, points in zip(self.corner, self.spacing, self.shape, strict=True)
+        ]
+        # Known coordinates stay known under jit, so that NumPy functions of them work.
+        with jax.ensure_compile_time_eval():
+            if len(lines) == 1:
+                return (jax.device_put(lines[0]),)
+            return tuple(jnp.meshgrid(*lines, indexing="ij"))
+
+    @property
+    def spacing(self) -> tuple[Any, ...]:
+        """The distance between points along each axis."""
+        sides = zip(self.bounds, self.basis.cells, strict=True)
+        return tuple((b - a) / cells for (a, b), cells in sides)
+
+    @property
+    def corner(self) -> tuple[Any, ...]:
+        """The coordinates of the first point."""
+        sides = zip(self.bounds, self.spacing, strict=True)
+        return tuple(a + self.basis.offset * spacing for (a, _), spacing in sides)
+
+    @property
+    def kind(self) -> str:
+        """Two spaces of one kind have the same modes. Saved solutions store this text."""
+        ends = "".join(f" {type(end).__name__}" for end in self.ends)
+        modes = f" modes={self.basis.modes}" if isinstance(self.basis, FourierBasis) else ""
+        return f"{type(self).__name__} points={self.shape}{modes}{ends}"
+
+    def integrate(self, values: Float[Array, "*rows_and_grid"]) -> Float[Array, "*rows"]:
+        """∫ `values` over the box, by the rule that the energy uses. Leading axes are kept."""
+        return math.prod(self.spacing) * jnp.sum(values, axis=range(-len(self.shape), 0))
+
+    def inner(self, a: Float[Array, "..."], b: Float[Array, "..."]) -> Float[Array, ""]:
+        """∫ a b from their modes, summed over any leading axes."""
+        return math.prod(self.spacing) * jnp.sum(times(self.basis.weights, a * b))
+
+    def eigenvalues(self) -> Float[Array, "*modes"]:
+        """λ such that −Δ multiplies each mode by it, with zero data at the ends."""
+        axes = zip(self.basis.eigenvalues, self.spacing, strict=True)
+        first, *rest = (jnp.asarray(values, real_dtype()) / spacing**2 for values, spacing in axes)
+        return sum(rest, first)
+
+    def wavenumbers(self, axis: int = 0) -> Float[Array, "*modes"]:
+        assert isinstance(self.basis, FourierBasis)
+        return jnp.asarray(self.basis.wavenumbers[axis], real_dtype()) / self.spacing[axis]
+
+    def derivative(self, modes: Float[Array, "..."], axis: int = 0) -> Float[Array, "..."]:
+        """The modes of the first derivative of a periodic field."""
+        assert isinstance(self.basis, FourierBasis)
+        return times(self.wavenumbers(axis), self.basis.times_i(modes))
+
+    def boundary_force(self, t: Float[Array, ""]) -> Float[Array, "*parts n"]:
+        """The modes of the force that the data at the ends exert."""
+        (spacing,), (points,) = self.spacing, self.shape
+        pushes = [
+            end.couplings(spacing, outward)[1] * end.value(t) / spacing
+            for end, outward in zip(self.ends, (-1, 1), strict=True)
+        ]
+        impulses = np.zeros((2, points), real_dtype())
+        impulses[0, 0] = impulses[1, -1] = 1
+        with jax.ensure_compile_time_eval():
+            responses = self.basis.to_modes(jnp.asarray(impulses))
+        return jnp.matmul(jnp.stack(pushes, -1), responses, precision="highest")
+
+    def boundary_energy(
+        self, values: Float[Array, "*parts n"], t: Float[Array, ""], *, stored: bool
+    ) -> Float[Array, ""]:
+        """The terms of the Hamiltonian from those ends that store energy, or from the others."""
+        energy = jnp.zeros((), values.dtype)
+        for end, outward, nearest in zip(self.ends, (-1, 1), (0, -1), strict=False):
+            if end.stores_energy == stored:
+                c, w = end.couplings(self.spacing[0], outward)
+                data = end.value(t)
+                energy += jnp.sum(data * (c * data / 2 - w * values[..., nearest]))
+        return energy
+
+    def staged(self, is_complex: bool) -> Self:
+        if not self.ends:
+            return self
+        return replace(self, ends=tuple(end.staged(is_complex) for end in self.ends))
+
+    def _describe(self, *settings: str) -> str:
+        box = " × ".join(
+            f"[{arguments.summary(a)}, {arguments.summary(b)}]" for a, b in self.bounds
+        )
+        points = " × ".join(map(str, self.shape))
+        return f"{type(self).__name__}({', '.join([box, f'{points} points', *settings])})"
+
+
+def parse_bounds(domain: Any) -> tuple[tuple[Any, Any], ...]:
+    array = arguments.numbers("domain", domain)
+    if array.ndim not in (1, 2) or array.shape[-1] != 2 or not 2 <= array.size <= 6:
+        raise ValueError(f"domain must be (a, b), or a list of up to three such pairs: {domain!r}.")
+    array = array.reshape(-1, 2)
+    known = concrete(array)
+    if known is not None and (known[:, 0] >= known[:, 1]).any():
+        raise ValueError(f"domain must have a < b on every axis; got {known.tolist()}.")
+    rows = array.tolist() if isinstance(array, np.ndarray) else array
+    return tuple((a, b) for a, b in rows)
+
+
+def per_axis(name: str, value: int | Sequence[int], axes: int, minimum: int) -> tuple[int, ...]:
+    """One count for each axis; a single count serves them all."""
+    counts: Any = [value] * axes if np.ndim(value) == 0 else value
+    if len(counts) != axes:
+        raise ValueError(f"{name} needs one entry for each of the {axes} axes; got {value!r}.")
+    return tuple(arguments.integer(name, count, minimum) for count in counts)

@@ -1,0 +1,164 @@
+"""What the partial differential equations share: H = ∫ ½|∇u|² + density(u, x, t)."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
+
+from ..spaces import Space
+from ..spaces.space import COORDINATES
+from ..support import arguments
+from ..support.staging import Staged
+from ..support.transforms import replace, times
+from .system import Modes, Scalar, System, Values
+
+
+class FieldSystem(System):
+    """A real field `u`. A subclass gives `flow` and `linearized`, and overrides what differs."""
+
+    space: Space
+    potential: Any
+
+    semilinear = True
+    names: ClassVar[tuple[str, ...]] = ("u",)
+    is_complex: ClassVar[bool] = False
+
+    def __init__(self, space: Space, potential: Callable[..., Any]) -> None:
+        if not isinstance(space, Space):
+            raise TypeError(f"space must be FourierGalerkin or FiniteDifference; got {space!r}.")
+        self.space = space
+        self.potential = arguments.as_pytree("potential", potential)
+
+    def density(self, values: Values, t: Scalar) -> Float[Array, "*grid"]:
+        return self.potential(values, t)
+
+    def gradient(self, values: Values, t: Scalar) -> Values:
+        return jax.grad(lambda u: jnp.sum(self.density(u, t)))(values)
+
+    def to_values(self, modes: Modes) -> Values:
+        return self.space.basis.to_grid(modes)
+
+    def to_modes(self, values: Values) -> Modes:
+        return self.space.basis.to_modes(values)
+
+    def stiffness(self) -> Modes:
+        return self.space.eigenvalues()
+
+    def source(self, t: Scalar) -> Modes | None:
+        return -self.space.boundary_force(t) if self.space.ends else None
+
+    def curvature(self, values: Values, t: Scalar) -> Scalar:
+        _, second = jax.jvp(lambda u: self.gradient(u, t), (values,), (jnp.ones_like(values),))
+        mean = jnp.mean(second)
+        # f″ may be unbounded where f′ is not, and the shift only affects speed.
+        return jnp.where(jnp.isfinite(mean), mean, 0.0)
+
+    def power(self, values: Values, t: Scalar) -> Scalar | None:
+        functions = [self.potential, *(end.value for end in self.space.ends)]
+        if not any(function.reads_last_argument for function in functions):
+            return None
+        return jax.jvp(lambda t: sum(self._local_energies(values, t)), (t,), (jnp.ones_like(t),))[1]
+
+    def inner(self, a: Modes, b: Modes) -> Scalar:
+        return self.space.inner(a, b)
+
+    def energies(self, y: Modes, t: Scalar) -> tuple[Scalar, Scalar]:
+        field = y[0] if self.separable else y
+        stored, supplied = self._local_energies(self.to_values(field), t)
+        energy = stored + self.inner(field, times(self.stiffness(), field)) / 2
+        if self.separable:
+            energy += self.inner(y[1], self.flow(y[1])) / 2
+        return energy, energy + supplied
+
+    def staged(self, state: PyTree) -> tuple[Self, PyTree]:
+        if len(self.names) == 1:
+            fields = self._sample(self.names[0], state)
+        else:
+            parts = arguments.pair("y0", state, self.names)
+            fields = tuple(map(self._sample, self.names, parts))
+        space = self.space.staged(self.is_complex)
+        return replace(self, space=space, potential=self._stage_potential()), fields
+
+    def pack(self, state: PyTree) -> Modes:
+        return self.to_modes(jnp.asarray(state))
+
+    def unpack(self, y: Modes) -> PyTree:
+        values = self.to_values(y)
+        return values if len(self.names) == 1 else tuple(values)
+
+    def _local_energies(self, values: Values, t: Scalar) -> tuple[Scalar, Scalar]:
+        """The terms of the Hamiltonian that are not quadratic: reported, and counted as work."""
+        stored = self.space.boundary_energy(values, t, stored=True)
+        supplied = self.space.boundary_energy(values, t, stored=False)
+        return self.space.integrate(self.density(values, t)) + stored, supplied
+
+    def _sample(self, name: str, value: Any) -> Array:
+        """A number, an array or a function of the coordinates, as values on the grid."""
+        name, shape = f"The initial {name}", self.space.shape
+        if callable(value):
+            value = _on_grid(name, value, self.space.grid)
+        array = arguments.numbers(name, value, allow_complex=self.is_complex)
+        if array.shape not in ((), shape):
+            raise ValueError(
+                f"{name} has shape {array.shape}, but the grid has shape {shape}. Give one value "
+                "for each point of space.grid, a number, or a function of the coordinates."
+            )
+        return arguments.broadcast(array, shape)
+
+    def _stage_potential(self) -> Staged:
+        """The potential as a function of the whole field and t."""
+        shape = self.space.shape
+        axes = COORDINATES[: len(shape)]
+        wanted = arguments.requested_names("potential", self.potential, 1, (*axes, "t"))
+
+        def local(u: Array, coordinates: dict[str, Array], t: Scalar) -> Array:
+            extra = {**coordinates, "t": t} if "t" in wanted else coordinates
+            return arguments.energy_value("potential", self.potential(u, **extra))
+
+        def whole(u: Float[Array, "*grid"], t: Scalar) -> Float[Array, "*grid"]:
+            coordinates = {a: self.space.grid[i] for i, a in enumerate(axes) if a in wanted}
+            pointwise = local
+            for _ in shape:
+                pointwise = jax.vmap(pointwise, (0, 0, None))
+            # Networks take one point at a time; closures over grid arrays take the whole grid.
+            try:
+                with jax.numpy_rank_promotion("allow"):
+                    density = pointwise(u, coordinates, t)
+                if density.shape == shape:
+                    return density
+            except (IndexError, ValueError, TypeError):
+                pass
+            density = local(u, coordinates, t)
+            if density.shape != shape:
+                raise ValueError(
+                    f"potential must return one number for each point, not shape {density.shape}."
+                )
+            return density
+
+        return arguments.stage_function(
+            "potential", whole, arguments.shaped(*shape), arguments.shaped()
+        )
+
+    def __repr__(self) -> str:
+        potential = arguments.summary(self.potential)
+        return f"{type(self).__name__}({self.space!r}, potential={potential})"
+
+
+def _on_grid(name: str, function: Callable[..., Any], grid: tuple[Array, ...]) -> Any:
+    try:
+        inspect.signature(function).bind(*grid)
+    except TypeError:
+        axes = ", ".join(COORDINATES[: len(grid)])
+        raise TypeError(f"{name} must be a function of ({axes}) in this space.") from None
+    except ValueError:
+        pass  # A built-in function has no signature to check.
+    try:
+        return function(*grid)
+    except (TypeError, ValueError) as error:
+        raise TypeError(
+            f"{name} failed on the arrays of space.grid ({error}). Write it with jax.numpy in "
+            "place of math, and with jnp.where in place of `if`."
+        ) from error

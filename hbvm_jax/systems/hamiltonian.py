@@ -1,0 +1,44 @@
+from collections.abc import Callable
+from typing import Any, Self
+
+from jaxtyping import PyTree
+
+from ..support import arguments
+from ..support.staging import Staged
+from ..support.transforms import replace
+from .particles import Layout, ParticleSystem, checked_state, stage_energy
+from .system import Modes, Scalar, canonical_flow
+
+
+class HamiltonianSystem(ParticleSystem):
+    """q′ = ∂H/∂p and p′ = −∂H/∂q. The state is `(q, p)`, two pytrees of the same shape.
+
+    If H = Σ p²/2m + V(q), `MechanicalSystem` has half the unknowns and is faster.
+
+    Args:
+        H: A pure JAX function of q and p that returns one number. After them it may name `t`.
+    """
+
+    H: Any
+
+    def __init__(self, H: Callable[..., Any]) -> None:
+        self.H = arguments.as_pytree("H", H)
+        self.layout = None
+
+    @property
+    def function(self) -> Staged:
+        return self.H
+
+    def flow(self, modes: Modes) -> Modes:
+        return canonical_flow(modes, -2)
+
+    def energies(self, y: Modes, t: Scalar) -> tuple[Scalar, Scalar]:
+        energy = self.H(y, t)
+        return energy, energy
+
+    def staged(self, state: PyTree) -> tuple[Self, PyTree]:
+        q, p = checked_state(state)
+        return replace(self, H=stage_energy("H", self.H, Layout(q), 2), layout=Layout(q)), (q, p)
+
+    def __repr__(self) -> str:
+        return f"HamiltonianSystem({arguments.summary(self.H)})"

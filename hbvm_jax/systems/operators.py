@@ -1,0 +1,74 @@
+"""Linear operators B, each with a fast way to solve (I − z B) x = r for several complex z.
+
+A complex vector is a pair of real arrays: XLA vectorises real arithmetic, and not complex.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..support.transforms import times
+
+Pair = tuple[Float[Array, "rows ..."], Float[Array, "rows ..."]]
+Solver = Callable[[Pair], Pair]
+
+
+class Operator(Protocol):
+    def resolvent(self, z: Pair) -> Solver:
+        """r ↦ (I − z B)⁻¹ r, row by row. `z` has one entry a row, and the rank of r."""
+
+
+def _product(a: Pair, b: Pair) -> Pair:
+    return a[0] * b[0] - a[1] * b[1], a[0] * b[1] + a[1] * b[0]
+
+
+class Diagonal(NamedTuple):
+    entries: Float[Array, "..."]
+
+    def resolvent(self, z: Pair) -> Solver:
+        entries = jax.lax.broadcast_to_rank(self.entries, z[0].ndim)
+        real, imaginary = 1 - z[0] * entries, z[1] * entries
+        scale = 1 / (real**2 + imaginary**2)
+        reciprocal = real * scale, imaginary * scale
+        return lambda r: _product(reciprocal, r)
+
+
+class Skew(NamedTuple):
+    """B = flow ∘ diag(entries), where flow² = −diag(rates²). It rotates each mode."""
+
+    flow: Callable[[Float[Array, "..."]], Float[Array, "..."]]
+    rates: Float[Array, "..."] | float
+    entries: Float[Array, "..."]
+
+    def resolvent(self, z: Pair) -> Solver:
+        # (I − zB)⁻¹ = (I + zB)(I − z²B²)⁻¹, and B² is diagonal.
+        divide = Diagonal(-((self.rates * self.entries) ** 2)).resolvent(_product(z, z))
+
+        def solve(r: Pair) -> Pair:
+            a, b = divide(r)
+            turned = self.flow(times(self.entries, a)), self.flow(times(self.entries, b))
+            da, db = _product(z, turned)
+            return a + da, b + db
+
+        return solve
+
+
+class Dense(NamedTuple):
+    """A matrix that acts on the flattened vector."""
+
+    matrix: Float[Array, "n n"]
+
+    def resolvent(self, z: Pair) -> Solver:
+        shifts = jax.lax.complex(*z).reshape(-1, 1, 1)
+        identity = jnp.eye(len(self.matrix), dtype=shifts.dtype)[None]
+        inverses = jnp.linalg.inv(identity - shifts * self.matrix.astype(shifts.dtype)[None])
+
+        def solve(r: Pair) -> Pair:
+            rows = jax.lax.complex(*r).reshape(len(r[0]), -1, 1)
+            x = jnp.matmul(inverses, rows, precision="highest").reshape(r[0].shape)
+            return x.real, x.imag
+
+        return solve

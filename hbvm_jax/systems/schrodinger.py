@@ -1,0 +1,54 @@
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, Float
+
+from .field import FieldSystem
+from .operators import Operator, Skew
+from .system import Modes, Scalar, Values, canonical_flow
+
+
+class Schrodinger(FieldSystem):
+    """iψ_t + Δψ − f′(|ψ|²)ψ = 0, with H = ½∫ |∇ψ|² + f(|ψ|²). The state is the complex `psi`.
+
+    f(ρ) = −κρ² gives iψ_t + Δψ + 2κ|ψ|²ψ = 0, and f = V(x)ρ adds an external potential.
+
+    Args:
+        space: Any space. Boundary data may be complex.
+        potential: f, a pure JAX function of ρ = |ψ|² at one point. After ρ it may name `x`, `y`,
+            `z`, `t`.
+    """
+
+    names = ("psi",)
+    is_complex = True
+
+    # The force is not holomorphic, so ψ is held as the canonical pair (Re ψ, Im ψ).
+    def pack(self, state: Complex[Array, "*grid"]) -> Modes:
+        return self.to_modes(jnp.stack([state.real, state.imag]))
+
+    def unpack(self, y: Modes) -> Complex[Array, "*grid"]:
+        return jax.lax.complex(*self.to_values(y))
+
+    def density(self, values: Values, t: Scalar) -> Float[Array, "*grid"]:
+        return self.potential(values[0] ** 2 + values[1] ** 2, t) / 2
+
+    def flow(self, modes: Modes) -> Modes:
+        return canonical_flow(modes, -self.space.basis.weights.ndim - 1)
+
+    def linearized(self, values: Values, t: Scalar, shift: Scalar) -> Operator:
+        return Skew(self.flow, 1.0, self.stiffness() + shift)
+
+    def mass(self, psi: Complex[Array, "*times_and_grid"]) -> Float[Array, "*times"]:
+        """∫ |ψ|². In a closed domain HBVM(s, s) conserves it to round-off, and k > s does not."""
+        return self.space.integrate(jnp.real(psi) ** 2 + jnp.imag(psi) ** 2)
+
+    def momentum(
+        self, psi: Complex[Array, "*times_and_grid"], axis: int = 0
+    ) -> Float[Array, "*times"]:
+        """Im ∫ ψ̄ ∂ψ along `axis`, in a periodic space.
+
+        It is conserved to the accuracy of the solution, if f does not depend on that coordinate.
+        """
+        if self.space.ends:
+            raise ValueError("The ends exert a force: momentum is offered in periodic spaces only.")
+        slope = self.to_values(self.space.derivative(self.to_modes(jnp.imag(psi)), axis))
+        return 2 * self.space.integrate(jnp.real(psi) * slope)

@@ -1,0 +1,121 @@
+"""The one protocol through which methods see a system."""
+
+import abc
+from typing import ClassVar, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, PyTree
+
+from ..support import arguments
+from ..support.transforms import times
+from .operators import Operator
+
+Scalar = Float[Array, ""]
+#: A vector in the coordinates that make the linear part diagonal, after any leading axes.
+Modes = Float[Array, "..."]
+#: The same vector in the coordinates that the potential acts on.
+Values = Float[Array, "..."]
+
+
+class Dynamics(eqx.Module):
+    """An equation driven by the gradient g(y, t) = Λy + source(t) + gradient(y, t), Λ diagonal.
+
+    It is y′ = flow(g(y, t)), or, if separable, y = (q, p) with q′ = flow(p) and p′ = −g(q, t).
+    The defaults describe a system without a linear part, whose modes are its values.
+    """
+
+    separable: ClassVar[bool] = False
+    #: Whether the stiffness lies in Λ. If not, only the Jacobian shows it.
+    semilinear: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def gradient(self, values: Values, t: Scalar) -> Values:
+        """The part of g that is not linear."""
+
+    @abc.abstractmethod
+    def flow(self, modes: Modes) -> Modes:
+        """A constant linear map: skew-symmetric, or the inverse mass if separable."""
+
+    @abc.abstractmethod
+    def linearized(self, values: Values, t: Scalar, shift: Scalar) -> Operator:
+        """An approximation to flow ∘ ∂g/∂y that is cheap to solve with."""
+
+    def to_values(self, modes: Modes) -> Values:
+        return modes
+
+    def to_modes(self, values: Values) -> Modes:
+        return values
+
+    def stiffness(self) -> Modes | None:
+        """The diagonal of Λ."""
+        return None
+
+    def source(self, t: Scalar) -> Modes | None:
+        return None
+
+    def curvature(self, values: Values, t: Scalar) -> Scalar:
+        """A multiple of the identity worth moving from the Jacobian of `gradient` into Λ."""
+        return jnp.zeros((), values.dtype)
+
+    def power(self, values: Values, t: Scalar) -> Scalar | None:
+        """∂H/∂t, or None if H does not depend on t."""
+        return None
+
+    def inner(self, a: Modes, b: Modes) -> Scalar:
+        """The inner product in which g is the gradient of H."""
+        return jnp.sum(a * b)
+
+    def full_gradient(self, position: Modes, t: Scalar) -> Modes:
+        """g."""
+        gradient = self.to_modes(self.gradient(self.to_values(position), t))
+        if (stiffness := self.stiffness()) is not None:
+            gradient += times(stiffness, position)
+        source = self.source(t)
+        return gradient if source is None else gradient + source
+
+    def rate(self, y: Modes, t: Scalar) -> Modes:
+        """y′."""
+        if self.separable:
+            return jnp.stack([self.flow(y[1]), -self.full_gradient(y[0], t)])
+        return self.flow(self.full_gradient(y, t))
+
+
+class System(Dynamics):
+    """Hamiltonian dynamics, with the translation from and to the user's states."""
+
+    #: The names of the parts of a state.
+    names: ClassVar[tuple[str, ...]]
+
+    @abc.abstractmethod
+    def staged(self, state: PyTree) -> tuple[Self, PyTree]:
+        """This system with its functions staged, and `state` checked and made of arrays.
+
+        The rest of the protocol applies to the staged system.
+        """
+
+    @abc.abstractmethod
+    def pack(self, state: PyTree) -> Modes: ...
+
+    @abc.abstractmethod
+    def unpack(self, y: Modes) -> PyTree: ...
+
+    @abc.abstractmethod
+    def energies(self, y: Modes, t: Scalar) -> tuple[Scalar, Scalar]:
+        """The energy to report, and the Hamiltonian, which also holds terms that count as work."""
+
+    def energy(self, state: PyTree, t: ArrayLike = 0.0) -> Scalar:
+        """H of one state at time `t`, as in `Solution.energy`."""
+        return _energy(*self.staged(state), arguments.numbers("t", t))
+
+
+@jax.jit
+def _energy(system: System, state: PyTree, t: Scalar) -> Scalar:
+    return system.energies(system.pack(state), t)[0]
+
+
+def canonical_flow(modes: Modes, axis: int) -> Modes:
+    """(∂H/∂q, ∂H/∂p) ↦ (∂H/∂p, −∂H/∂q), with the pair along `axis`."""
+    by_q, by_p = jnp.unstack(modes, axis=axis)
+    return jnp.stack([by_p, -by_q], axis)
