@@ -1,0 +1,169 @@
+"""Explicit symplectic methods: kicks p ← p − b h g(q) alternate with drifts q ← q + a h q′."""
+
+import abc
+import functools
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..support import arguments
+from ..support.status import Code
+from ..support.transforms import epsilon
+from ..systems.system import Dynamics, Modes, Scalar
+from .method import Count, Memory, Method, Step, code_unless
+
+Weights = tuple[float, ...]
+
+
+class Splitting(Method):
+    """The last kick of a step shares its force with the first of the next."""
+
+    order: int = eqx.field(static=True)
+
+    @abc.abstractmethod
+    def weights(self) -> tuple[Weights, Weights]:
+        """The kicks b, and the drifts a between them."""
+
+    def check(self, system: Dynamics) -> None:
+        if not system.separable:
+            raise ValueError(
+                f"{self!r} needs a separable H = T(p) + V(q), given as SemilinearWave or "
+                f"MechanicalSystem. For {type(system).__name__} use HBVM."
+            )
+
+    def start(self, system: Dynamics, t: Scalar, y: Modes) -> Memory:
+        gradient, power = _evaluate(system, y[0], t)
+        return {"gradient": gradient, "power": power, "kinetic": _kinetic(system, y[1])}
+
+    def step(
+        self,
+        system: Dynamics,
+        t: Scalar,
+        y: Modes,
+        compensation: Modes,
+        memory: Memory,
+        h: Scalar,
+        *,
+        audit: bool = False,
+    ) -> Step:
+        kicks, drifts = self.weights()
+        q, p = y
+
+        def stage(state: tuple[Array, ...], row: Float[Array, "3"]) -> tuple[tuple, None]:
+            dq, dp, work, _, _ = state
+            drift, node, kick = h * row
+            dq += drift * system.flow(p + (compensation[1] + dp))
+            gradient, power = _evaluate(system, q + (compensation[0] + dq), t + node)
+            return (dq, dp - kick * gradient, work + kick * power, gradient, power), None
+
+        gradient, power = memory["gradient"], memory["power"]
+        first = jnp.zeros_like(q), -h * kicks[0] * gradient, h * kicks[0] * power, gradient, power
+        rows = jnp.asarray(np.column_stack([drifts, np.cumsum(drifts), kicks[1:]]), h.dtype)
+        (dq, dp, work, gradient, power), _ = jax.lax.scan(stage, first, rows)
+
+        kinetic = _kinetic(system, p + dp)
+        code = code_unless(jnp.isfinite(kinetic), Code.NOT_FINITE)
+        if (stiffness := system.stiffness()) is not None:
+            stable = h**2 * jnp.max(stiffness) <= stability_limit(kicks, drifts) ** 2
+            code = jnp.where(stable, code, jnp.int32(Code.UNSTABLE))
+        peak = jnp.maximum(memory["kinetic"], kinetic)
+        memory = {"gradient": gradient, "power": power, "kinetic": peak}
+        return Step(jnp.stack([dq, dp]), work, memory, code, jnp.int32(0), jnp.zeros_like(h))
+
+    def judge(self, memory: Memory, energy: Scalar, energy_error: Scalar) -> Count:
+        # An instability that the potential causes need not overflow before the run ends. It shows
+        # as an energy error as large as the largest kinetic energy so far.
+        allowed = 0.9 * memory["kinetic"] + epsilon() ** 0.75 * (1 + jnp.abs(energy))
+        unstable = jnp.abs(energy_error) > allowed
+        return jnp.where(
+            unstable, jnp.int32(Code.UNSTABLE), super().judge(memory, energy, energy_error)
+        )
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}(order={self.order})"
+
+
+class StormerVerlet(Splitting):
+    """Half a kick, a drift, half a kick; composed by triple jumps for higher order.
+
+    Args:
+        order: 2, 4 or 6, at 1, 3 or 9 force evaluations a step.
+    """
+
+    def __init__(self, order: int = 2) -> None:
+        self.order = _one_of(order, (2, 4, 6))
+
+    def weights(self) -> tuple[Weights, Weights]:
+        drifts = np.ones(1)
+        for order in range(2, self.order, 2):
+            outer = 1 / (2 - 2 ** (1 / (order + 1)))
+            drifts = np.kron([outer, 1 - 2 * outer, outer], drifts)
+        return tuple(np.convolve(drifts, [0.5, 0.5]).tolist()), tuple(drifts.tolist())
+
+
+class BlanesMoan(Splitting):
+    """The Runge-Kutta-Nyström splittings of Blanes and Moan, with very small error constants.
+
+    Args:
+        order: 4 or 6, at 6 or 11 force evaluations a step.
+    """
+
+    def __init__(self, order: int = 6) -> None:
+        self.order = _one_of(order, (4, 6))
+
+    def weights(self) -> tuple[Weights, Weights]:
+        b: Weights
+        a: Weights
+        if self.order == 4:
+            b = (0.0829844064174052, 0.396309801498368, -0.0390563049223486)
+            a = (0.245298957184271, 0.604872665711080)
+            return _palindrome(b, centres=1), _palindrome(a, centres=2)
+        b = (
+            0.0414649985182624,
+            0.198128671918067,
+            -0.0400061921041533,
+            0.0752539843015807,
+            -0.0115113874206879,
+        )
+        a = (
+            0.123229775946271,
+            0.290553797799558,
+            -0.127049212625417,
+            -0.246331761062075,
+            0.357208872795928,
+        )
+        return _palindrome(b, centres=2), _palindrome(a, centres=1)
+
+
+@functools.cache
+def stability_limit(kicks: Weights, drifts: Weights) -> float:
+    """The smallest hω at which the method amplifies the oscillator q″ = −ω²q."""
+    z = np.arange(1, 200_000) * 1e-4
+    q, p = np.eye(2)[:, :, None] * np.ones_like(z)
+    for kick, drift in zip(kicks, (*drifts, 0.0), strict=True):
+        p = p - kick * z * q
+        q = q + drift * z * p
+    return float(z[np.argmax(np.abs(q[0] + p[1]) > 2 + 1e-6) - 1])
+
+
+def _evaluate(system: Dynamics, q: Modes, t: Scalar) -> tuple[Modes, Scalar]:
+    power = system.power(system.to_values(q), t)
+    return system.full_gradient(q, t), jnp.zeros_like(t) if power is None else power
+
+
+def _kinetic(system: Dynamics, p: Modes) -> Scalar:
+    return jax.lax.stop_gradient(system.inner(p, system.flow(p)) / 2)
+
+
+def _palindrome(half: Weights, centres: int) -> Weights:
+    """The symmetric weights that begin with `half` and sum to one."""
+    return (*half, *[(1 - 2 * sum(half)) / centres] * centres, *reversed(half))
+
+
+def _one_of(order: int, offered: tuple[int, ...]) -> int:
+    if arguments.integer("order", order, 1) not in offered:
+        raise ValueError(f"order must be one of {offered}; got {order}.")
+    return int(order)

@@ -1,0 +1,146 @@
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from ..support import arguments
+from ..systems.system import Dynamics, Modes, Scalar
+from .convergence import Root
+from .implicit import solve_stages
+from .iterations import FixedPoint, FixedPointThenNewton, Iteration, Newton
+from .legendre import continuation, mix
+from .method import Memory, Method, Step
+from .stages import Rows, StageEquation
+
+# Above this many unknowns a dense Jacobian is formed only on request.
+_LARGEST_JACOBIAN = 2000
+
+
+class HBVM(Method):
+    """The Hamiltonian Boundary Value Method of degree s with k Gauss nodes.
+
+    Each step is a polynomial of degree s whose derivative is the vector field projected on the
+    first s Legendre polynomials, by k-point Gauss quadrature. The order is 2s. The energy is
+    conserved exactly if H is a polynomial of degree at most 2k/s, and otherwise to order 2k.
+    HBVM(s, s) is Gauss collocation. There are s blocks of unknowns, whatever k is.
+
+    Args:
+        k: The number of nodes, at least s.
+        s: The degree.
+        iteration: `FixedPoint()`, `Blended()` or `Newton()`. By default, Newton for fields; for
+            ordinary differential equations, fixed point, and Newton in steps where that fails.
+    """
+
+    k: int = eqx.field(static=True)
+    s: int = eqx.field(static=True)
+    iteration: Iteration | None
+
+    def __init__(self, k: int, s: int, iteration: Iteration | None = None) -> None:
+        self.k, self.s = arguments.integer("k", k, 1), arguments.integer("s", s, 1)
+        if self.k < self.s:
+            raise ValueError(f"HBVM(k, s) needs k ≥ s, and k comes first; got k={k}, s={s}.")
+        if iteration is not None and not isinstance(iteration, Iteration):
+            raise TypeError(
+                f"iteration must be FixedPoint(), Blended(), Newton() or None; got {iteration!r}."
+            )
+        self.iteration = iteration
+
+    @property
+    def order(self) -> int:
+        return 2 * self.s
+
+    @property
+    def energy_order(self) -> int:
+        return 2 * self.k
+
+    def start(self, system: Dynamics, t: Scalar, y: Modes) -> Memory:
+        position = y[0] if system.separable else y
+        memory = {
+            "remainder": jnp.zeros((self.s, *position.shape), y.dtype),
+            "length": jnp.zeros((), y.dtype),
+        }
+        if system.semilinear and not isinstance(self.iteration, FixedPoint):
+            memory["shift"] = system.curvature(system.to_values(position), t)
+        return jax.lax.stop_gradient(memory)
+
+    def step(
+        self,
+        system: Dynamics,
+        t: Scalar,
+        y: Modes,
+        compensation: Modes,
+        memory: Memory,
+        h: Scalar,
+        *,
+        audit: bool = False,
+    ) -> Step:
+        shift = memory.get("shift")
+        equation = StageEquation(system, t, y, compensation, h, shift, self.k, self.s)
+        root, memory = self.solve(equation, memory)
+        work = equation.work(root.value)
+        defect = jnp.zeros_like(h)
+        if audit and self.k > self.s:
+            nodes = self.k + max(2, self.k // 4)
+            finer = StageEquation(system, t, y, compensation, h, shift, nodes, self.s)
+            defect = _quadrature_defect(*jax.lax.stop_gradient((equation, finer, root, work)))
+        increment = equation.increment(root.value, root.byproduct)
+        return Step(increment, work, memory, root.code, root.iterations, defect)
+
+    def solve(self, equation: StageEquation, memory: Memory) -> tuple[Root, Memory]:
+        """The solved stages, and what the next step should remember of them."""
+        memory = jax.lax.stop_gradient(memory)
+        predicted = _extrapolate(memory, jax.lax.stop_gradient(equation.h))
+        root = solve_stages(equation, predicted, iteration=self._iteration(equation))
+        return root, _remember(*jax.lax.stop_gradient((equation, root)))
+
+    def _iteration(self, equation: StageEquation) -> Iteration:
+        if self.iteration is not None:
+            return self.iteration
+        if equation.system.semilinear:
+            return Newton()
+        small = equation.position[0].size <= _LARGEST_JACOBIAN
+        return FixedPointThenNewton() if small else FixedPoint()
+
+    def __repr__(self) -> str:
+        iteration = "" if self.iteration is None else f", {self.iteration!r}"
+        return f"HBVM({self.k}, {self.s}{iteration})"
+
+
+def _remember(equation: StageEquation, root: Root) -> Memory:
+    memory = {"remainder": root.byproduct, "length": equation.h}
+    if equation.shift is not None:
+        shift = memory["shift"] = equation.system.curvature(equation.position_values[0], equation.t)
+        memory["remainder"] += (equation.shift - shift) * equation.path(root.value)
+    return memory
+
+
+def _extrapolate(memory: Memory, h: Scalar) -> Rows:
+    """The remainder of the last step, continued over the next."""
+    remainder, last = memory["remainder"], memory["length"]
+    s = len(remainder)
+    ratio = h / jnp.where(last == 0, 1.0, last)
+    powers = ratio ** jnp.arange(s, dtype=h.dtype)
+    matrix = mix(powers[None], jnp.asarray(continuation(s), h.dtype))[0]
+    # Continued beyond its interval the series is asymptotic, and noise in it grows like 5.8^j:
+    # cut it at its smallest term.
+    terms = jnp.max(jnp.abs(remainder.reshape(s, -1)), axis=1) * jnp.abs(matrix[0])
+    envelope = jnp.maximum(terms, jnp.append(terms[1:], terms[-1]))
+    keep = jnp.arange(s) <= jnp.argmin(envelope)
+    return mix(jnp.where(keep[None], matrix, 0.0), remainder)
+
+
+def _quadrature_defect(
+    equation: StageEquation, finer: StageEquation, root: Root, work: Scalar
+) -> Scalar:
+    """The change in H − work along the step, by a finer rule, relative to its round-off scale.
+
+    Differences of H itself would drown in the cancellation of a potential such as 1 − cos u.
+    """
+    system, h, coefficients = equation.system, equation.h, root.value
+    gradient = equation.gradient(coefficients, root.byproduct)
+    missed = finer.gradient(coefficients, finer.remainder(coefficients)) - gradient
+    error = h * system.inner(coefficients, missed) + finer.work(coefficients) - work
+    reach = jnp.abs(equation.position[0]) + jnp.max(jnp.abs(h * coefficients), axis=0)
+    scale = system.inner(reach, jnp.max(jnp.abs(gradient), axis=0)) + jnp.abs(work)
+    if equation.momentum is not None:
+        scale += system.inner(equation.momentum[0], system.flow(equation.momentum[0]))
+    return jnp.abs(error) / jnp.maximum(scale, jnp.finfo(h.dtype).tiny)

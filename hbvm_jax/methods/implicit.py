@@ -1,0 +1,80 @@
+"""Solve the stage equations, and differentiate their solution.
+
+If residual(Z, θ) = 0, then −∂residual/∂Z · dZ = ∂residual/∂θ · dθ. That linear equation has the
+Jacobian of the stage equations, so the same iteration solves it and its transpose. One forward
+rule thus serves both modes and every order, and the iterations are never differentiated.
+"""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from ..support.status import Code
+from ..support.transforms import one_or_nan, select
+from .convergence import Gauge, Root
+from .iterations import Iteration
+from .stages import Rows, StageEquation
+
+
+@eqx.filter_custom_jvp
+def solve_stages(equation: StageEquation, predicted: Rows, *, iteration: Iteration) -> Root:
+    """Z, with the remainder as its byproduct, starting from a `predicted` remainder."""
+    componentwise = not equation.system.semilinear
+    start = jnp.abs(equation.position[0])
+    gauge = Gauge(start if componentwise else jnp.max(start), jnp.abs(equation.h), componentwise)
+    guess = iteration.guess(equation, predicted)
+    root = iteration.solve(equation, lambda z: _evaluate(equation, z), guess, predicted, gauge)
+    # A step that failed may be retried, and must not leave NaN in the derivatives of the rest.
+    value, remainder = select(root.code == Code.OK, root[:2], (0.0, 0.0))
+    return root._replace(value=value, byproduct=remainder)
+
+
+def _evaluate(equation: StageEquation, coefficients: Rows) -> tuple[Rows, Rows]:
+    remainder = equation.remainder(coefficients)
+    return equation.residual(coefficients, remainder), remainder
+
+
+@solve_stages.def_jvp
+def _solve_stages_jvp(
+    primals: tuple[StageEquation, Rows],
+    tangents: tuple[StageEquation, Rows | None],
+    *,
+    iteration: Iteration,
+) -> tuple[Root, Root]:
+    equation, predicted = primals
+    root = solve_stages(equation, predicted, iteration=iteration)
+    if not jax.tree.leaves(tangents[0]):
+        zero = jnp.zeros_like(root.value)
+        return root, root._replace(value=zero, byproduct=zero, code=None, iterations=None)
+
+    _, (forcing, direct) = eqx.filter_jvp(
+        lambda equation: _evaluate(equation, root.value), (equation,), (tangents[0],)
+    )
+    _, linearized = jax.linearize(lambda z: _evaluate(equation, z), root.value)
+    forcing, direct = (jnp.zeros_like(root.value) if x is None else x for x in (forcing, direct))
+    frozen = jax.lax.stop_gradient(equation)
+    solved = root.code == Code.OK
+
+    def solver(transposed: bool) -> Callable[[Callable[[Rows], Rows], Rows], Rows]:
+        def solve(matrix: Callable[[Rows], Rows], right: Rows) -> Rows:
+            right = jnp.where(solved, right, 0.0)
+            gauge = Gauge(0.0, 1.0, componentwise=not equation.system.semilinear)
+            result = iteration.solve(
+                frozen,
+                lambda x: (right - matrix(x), None),
+                jnp.zeros_like(right),
+                None,
+                gauge,
+                transposed=transposed,
+            )
+            return result.value * one_or_nan(result.code == Code.OK)
+
+        return solve
+
+    change = jax.lax.custom_linear_solve(
+        lambda x: -linearized(x)[0], forcing, solver(False), solver(True)
+    )
+    remainder = direct + linearized(change)[1]
+    return root, root._replace(value=change, byproduct=remainder, code=None, iterations=None)

@@ -1,0 +1,125 @@
+"""Tables of the Legendre polynomials P_j, orthonormal on [0, 1], at the Gauss nodes c_i.
+
+A table that is off by one rounding in an unsymmetric way makes the energy drift linearly. So the
+tables are computed in decimal arithmetic, rounded once, and are exactly symmetric about c = ½.
+"""
+
+import dataclasses
+import functools
+import math
+from decimal import Decimal, localcontext
+from typing import TypeVar
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+Number = TypeVar("Number", Decimal, Array)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Quadrature:
+    #: c_i − ½.
+    offsets: Float[np.ndarray, " k"]
+    #: b_i P_j(c_i): from values at the nodes to coefficients. Row 0 holds the weights.
+    project: Float[np.ndarray, "s k"]
+    #: ∫ P_j from 0 to c_i, less ½ for j = 0: from a derivative's coefficients to its integral,
+    #: measured from the midpoint of the chord.
+    integrate: Float[np.ndarray, "k s"]
+
+
+@functools.cache
+def quadrature(k: int, s: int) -> Quadrature:
+    with localcontext(prec=50):
+        guesses, _ = np.polynomial.legendre.leggauss(k)
+        upper = [_polish(Decimal(x), k) for x in guesses[(k + 1) // 2 :]]
+        roots = [-x for x in reversed(upper)] + [Decimal(0)] * (k % 2) + upper
+        norms = [Decimal(2 * j + 1).sqrt() for j in range(s)]
+        project, integrate = [], []
+        for x in roots:
+            values = _classical(x, k)
+            weight = (1 - x * x) / (k * values[k - 1]) ** 2
+            project.append([weight * norms[j] * values[j] for j in range(s)])
+            higher = [(values[j + 1] - values[j - 1]) / (2 * norms[j]) for j in range(1, s)]
+            integrate.append([x / 2, *higher])
+    return Quadrature(
+        np.array(roots, float) / 2, np.array(project, float).T, np.array(integrate, float)
+    )
+
+
+def _classical(x: Number, degree: int) -> list[Number]:
+    """The Legendre polynomials on [−1, 1] up to `degree`, by their recurrence."""
+    values = [0 * x + 1, x]
+    for j in range(1, degree):
+        values.append(((2 * j + 1) * x * values[j] - j * values[j - 1]) / (j + 1))
+    return values
+
+
+def _polish(x: Decimal, degree: int) -> Decimal:
+    for _ in range(3):
+        *_, below, value = _classical(x, degree)
+        x -= value * (x * x - 1) / (degree * (x * value - below))
+    return x
+
+
+@functools.cache
+def integration_matrix(s: int) -> Float[np.ndarray, "s s"]:
+    """X, which takes the coefficients of a polynomial to the first s of its integral from 0."""
+    with localcontext(prec=50):
+        xi = np.array([1 / (2 * Decimal(4 * j * j - 1).sqrt()) for j in range(1, s)], float)
+    matrix = np.diag(xi, -1) - np.diag(xi, 1)
+    matrix[0, 0] = 0.5
+    return matrix
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Eigenbasis:
+    """X ≈ `expand` ∘ diag(`values`) ∘ `reduce`, with one eigenvalue of each conjugate pair.
+
+    `reduce` yields the m real parts and then the m imaginary parts; `expand` takes them back.
+    """
+
+    values: np.ndarray
+    reduce: Float[np.ndarray, "2*m s"]
+    expand: Float[np.ndarray, "s 2*m"]
+
+
+@functools.cache
+def eigenbasis(s: int, epsilon: float) -> Eigenbasis:
+    matrix = integration_matrix(s).copy()
+    values, vectors = np.linalg.eig(matrix)
+    if np.linalg.cond(vectors) > epsilon**-0.5:
+        # The condition number grows like 3.7^s. Integrating from y(0) = −α y(1) in place of
+        # y(0) = 0 caps it near 1/α, and only the speed of the iteration depends on α.
+        matrix[0, 0] -= epsilon**0.5
+        values, vectors = np.linalg.eig(matrix)
+    values, vectors = values[values.imag >= 0] + 0j, vectors[:, values.imag >= 0]
+    expand = np.hstack([vectors.real, -vectors.imag])
+    used = np.concatenate([np.ones(len(values), bool), values.imag > 0])
+    reduce = np.zeros_like(expand.T)
+    reduce[used] = np.linalg.inv(expand[:, used])
+    return Eigenbasis(values, reduce, expand)
+
+
+@functools.cache
+def continuation(s: int) -> Float[np.ndarray, "s s s"]:
+    """T such that P_j(1 + r c) = Σ_m r^m Σ_i T[m, i, j] P_i(c). No entry is negative."""
+    table = np.zeros((s, s, s))
+    for m, i, j in np.ndindex(table.shape):
+        taylor = math.comb(j, m) * math.comb(j + m, m)
+        moment = math.perm(m, i) / math.perm(m + i + 1, i + 1)
+        table[m, i, j] = taylor * moment * math.sqrt((2 * i + 1) * (2 * j + 1))
+    return table
+
+
+def integrals(c: Float[Array, ""], s: int) -> Float[Array, " s"]:
+    """∫ P_j from 0 to any `c`, for j < s."""
+    values = _classical(2 * c - 1, s)
+    higher = [(values[j + 1] - values[j - 1]) / (2 * math.sqrt(2 * j + 1)) for j in range(1, s)]
+    return jnp.stack([c, *higher])
+
+
+def mix(table: Float[np.ndarray | Array, "i j"], rows: Float[Array, "j ..."]) -> Array:
+    """Linear combinations of `rows`."""
+    # A GPU would otherwise multiply float32 at a lower precision.
+    return jnp.tensordot(jnp.asarray(table, rows.dtype), rows, 1, precision="highest")

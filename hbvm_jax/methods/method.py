@@ -1,0 +1,63 @@
+"""The protocol through which the time loop sees a method."""
+
+import abc
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Int
+
+from ..support.status import Code
+from ..systems.system import Dynamics, Modes, Scalar
+
+#: What a method keeps from one step for the next. Saved solutions store it under these names.
+Memory = dict[str, Array]
+Count = Int[Array, ""]
+
+
+class Step(NamedTuple):
+    increment: Modes
+    #: ∫ ∂H/∂t over the step.
+    work: Scalar
+    memory: Memory
+    code: Count
+    iterations: Count
+    #: The relative energy error that the quadrature made, if the step was audited.
+    defect: Scalar
+
+
+class Method(eqx.Module):
+    order: eqx.AbstractVar[int]
+
+    @abc.abstractmethod
+    def start(self, system: Dynamics, t: Scalar, y: Modes) -> Memory: ...
+
+    @abc.abstractmethod
+    def step(
+        self,
+        system: Dynamics,
+        t: Scalar,
+        y: Modes,
+        compensation: Modes,
+        memory: Memory,
+        h: Scalar,
+        *,
+        audit: bool = False,
+    ) -> Step:
+        """The step of length `h` from the state `y + compensation`. `h` may be zero."""
+
+    @property
+    def energy_order(self) -> int:
+        """The order of `Step.defect`."""
+        return self.order
+
+    def check(self, system: Dynamics) -> None:
+        """Refuse a system that the method cannot solve."""
+
+    def judge(self, memory: Memory, energy: Scalar, energy_error: Scalar) -> Count:
+        """The status of a state that is about to be saved."""
+        return code_unless(jnp.isfinite(energy_error), Code.NOT_FINITE)
+
+
+def code_unless(fine: Array, code: int | Count) -> Count:
+    return jnp.where(fine, jnp.int32(Code.OK), jnp.asarray(code, jnp.int32))

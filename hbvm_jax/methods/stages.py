@@ -1,0 +1,130 @@
+"""The stage equations of one HBVM step.
+
+The unknowns are the s Legendre coefficients Z of the derivative of the step's polynomial: of y′,
+or of q′ alone if the system is separable, which halves the problem. With G the coefficients of
+the gradient along that polynomial, and e₀ the first unit vector,
+
+    Z = flow(G)                  y₁ = y₀ + h Z₀                      in general,
+    Z = flow(p₀ e₀ − h X G)      q₁ = q₀ + h Z₀,  p₁ = p₀ − h G₀     if separable.
+
+G = Λ(y₀ e₀ + h X Z) + source + remainder(Z). Only the remainder needs the k stages, and only its
+s rows are ever transformed.
+"""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..support.transforms import times
+from ..systems.operators import Operator
+from ..systems.system import Dynamics, Modes, Scalar, Values
+from .legendre import Quadrature, integration_matrix, mix, quadrature
+
+Rows = Float[Array, "s ..."]
+
+
+class StageEquation(eqx.Module):
+    system: Dynamics
+    t: Scalar
+    h: Scalar
+    #: y₀, or q₀ if separable: as modes, and as values. Each is followed by its compensation.
+    position: Float[Array, "2 ..."]
+    position_values: Float[Array, "2 ..."]
+    #: p₀ and its compensation, if separable.
+    momentum: Float[Array, "2 ..."] | None
+    source: Rows | None
+    #: σ, moved from the remainder into Λ. It changes the speed of iteration, not the solution.
+    shift: Scalar | None
+    rule: Quadrature = eqx.field(static=True)
+
+    def __init__(
+        self,
+        system: Dynamics,
+        t: Scalar,
+        y: Modes,
+        compensation: Modes,
+        h: Scalar,
+        shift: Scalar | None,
+        k: int,
+        s: int,
+    ) -> None:
+        self.system, self.t, self.h, self.shift = system, t, h, shift
+        self.rule = quadrature(k, s)
+        state = jnp.stack([y, compensation])
+        self.position = state[:, 0] if system.separable else state
+        self.momentum = state[:, 1] if system.separable else None
+        self.position_values = system.to_values(self.position)
+        forcing = jax.vmap(system.source)(self._times())
+        self.source = None if forcing is None else mix(self.rule.project, forcing)
+
+    @property
+    def s(self) -> int:
+        return len(self.rule.project)
+
+    @property
+    def degree(self) -> int:
+        """r in the Newton matrix I − (hX)^r ⊗ B, or I + (hX)^r ⊗ B when r = 2."""
+        return 2 if self.system.separable else 1
+
+    def zeros(self) -> Rows:
+        return jnp.zeros((self.s, *self.position.shape[1:]), self.position.dtype)
+
+    def operator(self) -> Operator:
+        """B in the Newton matrix."""
+        shift = jnp.zeros_like(self.h) if self.shift is None else self.shift
+        return self.system.linearized(self.position_values[0], self.t, shift)
+
+    def stages(self, coefficients: Rows) -> Float[Array, "k ..."]:
+        """The values of the step's polynomial at the Gauss nodes."""
+        rows = self.system.to_values(coefficients)
+        # Summing from the smallest term, about the midpoint, keeps rounding errors symmetric.
+        change = self.h * (mix(self.rule.integrate, rows) + rows[:1] / 2)
+        return self.position_values[:1] + (self.position_values[1:] + change)
+
+    def remainder(self, coefficients: Rows) -> Rows:
+        stages = self.stages(coefficients)
+        gradients: Values = jax.vmap(self.system.gradient)(stages, self._times())
+        if self.shift is not None:
+            gradients -= self.shift * stages
+        return self.system.to_modes(mix(self.rule.project, gradients))
+
+    def path(self, coefficients: Rows) -> Rows:
+        """The first s coefficients of the step's polynomial itself."""
+        return self._from(self.position, self.h, coefficients)
+
+    def gradient(self, coefficients: Rows, remainder: Rows) -> Rows:
+        """G."""
+        gradient, diagonal = remainder, self.system.stiffness()
+        if diagonal is not None:
+            diagonal = diagonal if self.shift is None else diagonal + self.shift
+            gradient += times(diagonal, self.path(coefficients))
+        return gradient if self.source is None else gradient + self.source
+
+    def residual(self, coefficients: Rows, remainder: Rows) -> Rows:
+        """The right side of the equation for Z, less Z."""
+        drive = self.gradient(coefficients, remainder)
+        if self.momentum is not None:
+            drive = self._from(self.momentum, -self.h, drive)
+        return self.system.flow(drive) - coefficients
+
+    def increment(self, coefficients: Rows, remainder: Rows) -> Modes:
+        if self.momentum is None:
+            return self.h * coefficients[0]
+        return self.h * jnp.stack([coefficients[0], -self.gradient(coefficients, remainder)[0]])
+
+    def work(self, coefficients: Rows) -> Scalar:
+        """∫ ∂H/∂t by the rule of the step, which makes H − work the conserved quantity."""
+        power = jax.vmap(self.system.power)(self.stages(coefficients), self._times())
+        if power is None:
+            return jnp.zeros_like(self.h)
+        return self.h * mix(self.rule.project[:1], power)[0]
+
+    def _times(self) -> Float[Array, " k"]:
+        return self.t + self.h * (0.5 + jnp.asarray(self.rule.offsets, self.h.dtype))
+
+    def _from(self, start: Float[Array, "2 ..."], h: Scalar, rates: Rows) -> Rows:
+        """start e₀ + h X rates."""
+        first = np.eye(self.s, 1, dtype=rates.dtype).reshape(-1, *[1] * (rates.ndim - 1))
+        return first * start[:1] + (first * start[1:] + h * mix(integration_matrix(self.s), rates))
