@@ -1,0 +1,61 @@
+"""Progress bars, on the host and from inside compiled code."""
+
+import threading
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..support.transforms import batch_max
+from .course import Course, Cursor
+
+
+def open_bar(description: str, total: float | None = None, initial: int = 0) -> Any:
+    """A bar that counts to `total`, or else one that shows a fraction."""
+    from tqdm.auto import tqdm
+
+    if total is not None:
+        return tqdm(desc=description, total=total, initial=initial)
+    return tqdm(desc=description, total=1.0, bar_format="{l_bar}{bar}| {elapsed}<{remaining}")
+
+
+def show_fraction(bar: Any, fraction: float) -> None:
+    if fraction > bar.n:
+        bar.update(min(fraction, 1.0) - bar.n)
+
+
+def fraction_done(t0: Any, t1: Any, t: Any) -> Any:
+    return (t - t0) / (t1 - t0 + (t1 == t0))
+
+
+class _TracedBar:
+    """The bar of whichever compiled solve is running: it opens at a report, and ends with it."""
+
+    def __init__(self) -> None:
+        self._bar: Any = None
+        self._lock = threading.Lock()
+
+    def update(self, fraction: Array, last: Array) -> None:
+        with self._lock:
+            if self._bar is None:
+                self._bar = open_bar("solve")
+            show_fraction(self._bar, float(fraction))
+            if last:
+                self._bar.close()
+                self._bar = None
+
+
+_traced_bar = _TracedBar()
+
+
+def report(course: Course, cursor: Cursor, *, last: bool = False) -> None:
+    """Show the slowest running member of the batch, from the first device alone."""
+    t0, t1, t = jax.lax.stop_gradient((course.t0, course.targets[-1], cursor.tip.t))
+    done: Float[Array, ""] = jnp.where(cursor.code == 0, fraction_done(t0, t1, t), 1.0)
+    slowest = -batch_max(-done)
+    shards = jax.sharding.get_abstract_mesh().manual_axes
+    is_first = jax.lax.axis_index(shards) == 0 if shards else True
+    jax.lax.cond(
+        is_first, lambda: jax.debug.callback(_traced_bar.update, slowest, last), lambda: None
+    )

@@ -1,0 +1,182 @@
+"""The arguments of `solve`, checked on the host and made into one pytree."""
+
+import math
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from ..methods.method import Method
+from ..support import arguments
+from ..support.memory import size_in_bytes
+from ..support.staging import Staged
+from ..support.transforms import concrete, epsilon, real_dtype
+from ..systems.field import FieldSystem
+from ..systems.system import Scalar, System
+from .solution import Labels, Solution
+
+
+class Request(eqx.Module):
+    system: System
+    method: Method
+    state: PyTree[Array]
+    span: Float[Array, "2"]
+    ts: Float[Array, " saves"]
+    #: h or tol: `labels.control` says which.
+    setting: Scalar
+    observe: Staged | None
+    max_steps: Int[Array, ""] | None
+    #: Of the run to continue, if its steps can go on as they were.
+    checkpoint: dict[str, Any] | None
+    #: The time that the run to continue has reached.
+    reached: Scalar | None
+    labels: Labels = eqx.field(static=True)
+
+    def bytes_saved(self) -> int:
+        row = self.state if self.observe is None else self.observe.program.outputs
+        return len(self.ts) * (size_in_bytes(row) + 3 * real_dtype().itemsize)
+
+    def events(self) -> int | None:
+        """A bound on the attempted steps, if one is known, rounded up so that it seldom changes."""
+        span, h, limit = (concrete(x) for x in (self.span, self.setting, self.max_steps))
+        bounds = [] if self.max_steps is None or limit is None else [int(limit)]
+        if self.labels.control == "h" and span is not None and h is not None:
+            bounds.append(math.ceil(abs(span[1] - span[0]) / h) + 1)
+        if not bounds:
+            return None
+        return 2 ** min(bounds).bit_length() + len(self.ts) + 1
+
+
+def make_request(
+    system: System,
+    y0: PyTree | Solution,
+    t_span: Any,
+    h: Any,
+    tol: Any,
+    method: Method,
+    t_eval: Any,
+    observe: Callable[..., PyTree] | None,
+    max_steps: int | None,
+) -> Request:
+    if not isinstance(system, System):
+        raise TypeError(f"system must be a system such as SemilinearWave(...); got {system!r}.")
+    if not isinstance(method, Method):
+        raise TypeError(f"method must be a method such as HBVM(12, 6); got {method!r}.")
+    method.check(system)
+    if real_dtype() != np.float64:
+        _warn_of_float32()
+    control, setting = _step_setting(h, tol)
+    span, ts = _times(t_span, t_eval)
+
+    space = system.space if isinstance(system, FieldSystem) else None
+    labels = Labels(
+        system=type(system).__name__,
+        space="" if space is None else space.kind,
+        method=repr(method),
+        control=control,
+        names=system.names,
+        shape=() if space is None else space.shape,
+        observed=observe is not None,
+    )
+    checkpoint = reached = None
+    if isinstance(y0, Solution):
+        y0, checkpoint, reached = _continuation(y0, labels, span)
+    system, state = system.staged(y0)
+    staged = None if observe is None else _stage_observer(observe, state)
+    limit: Any = None
+    if max_steps is not None:
+        limit = np.asarray(arguments.integer("max_steps", max_steps, 1))
+    return Request(
+        system, method, state, span, ts, setting, staged, limit, checkpoint, reached, labels
+    )
+
+
+def times_are_valid(span: Any, ts: Any, xp: Any = jnp) -> Bool[Array, ""]:
+    """Whether `ts` runs in order from one end of `span` towards the other, up to rounding."""
+    direction = xp.where(span[1] < span[0], -1.0, 1.0)
+    slack = 4 * epsilon() * xp.max(xp.abs(span))
+    inside = ((ts[0] - span[0]) * direction >= -slack) & ((span[1] - ts[-1]) * direction >= -slack)
+    return xp.isfinite(slack) & inside & xp.all(xp.diff(ts) * direction >= 0)
+
+
+def starts_at(span: Any, reached: Any) -> Bool[Array, ""]:
+    return abs(span[0] - reached) <= 4 * epsilon() * abs(reached)
+
+
+def _times(t_span: Any, t_eval: Any) -> tuple[Any, Any]:
+    span = arguments.numbers("t_span", t_span)
+    if span.shape != (2,):
+        raise ValueError(f"t_span must be a pair (t0, t1); got shape {span.shape}.")
+    if t_eval is None:
+        return span, span
+    ts = arguments.numbers("t_eval", t_eval)
+    if ts.ndim != 1 or len(ts) == 0:
+        raise ValueError(f"t_eval must be a list of one or more times; got shape {ts.shape}.")
+    known_span, known_ts = concrete(span), concrete(ts)
+    if known_span is None or known_ts is None or times_are_valid(known_span, known_ts, np):
+        return span, ts
+    raise ValueError(
+        f"t_eval must lie within t_span = {tuple(known_span.tolist())}, in order from its start "
+        f"to its end; got {np.array2string(known_ts, threshold=8)}."
+    )
+
+
+def _step_setting(h: Any, tol: Any) -> tuple[str, Any]:
+    if (h is None) == (tol is None):
+        raise ValueError("Give one of h, for steps of that length, and tol, to have them chosen.")
+    if tol is None:
+        return "h", arguments.positive("h", h)
+    tol = arguments.positive("tol", tol)
+    known = concrete(tol)
+    if known is not None and known < epsilon():
+        raise ValueError(f"tol = {known:g} is below {real_dtype()} round-off, {epsilon():.1e}.")
+    return "tol", tol
+
+
+def _continuation(
+    earlier: Solution, labels: Labels, span: Any
+) -> tuple[PyTree, dict[str, Any] | None, Any]:
+    """The state to go on from, the checkpoint if it fits the new run, and the time reached."""
+    if earlier._checkpoint is None:
+        raise ValueError("A sweep keeps no checkpoints: pass a saved state from `ys` as y0.")
+    if earlier.ts.ndim > 1:
+        raise ValueError("y0 is a batch of solutions: continue it under jax.vmap.")
+    checkpoint = jax.tree.map(arguments.in_working_precision, earlier._checkpoint)
+    reached = arguments.in_working_precision(earlier.status.time)
+    known_span, known = concrete(span), concrete(reached)
+    if known_span is not None and known is not None and not starts_at(known_span, known):
+        raise ValueError(
+            f"y0 is a solution that reached t = {known.item()!r}, so t_span must start there; "
+            f"it starts at {known_span[0]}."
+        )
+    same = all(
+        getattr(earlier._labels, name) == getattr(labels, name)
+        for name in ("system", "space", "method", "control")
+    )
+    return checkpoint["state"], checkpoint if same else None, reached
+
+
+def _stage_observer(observe: Callable[..., PyTree], state: PyTree[Array]) -> Staged:
+    if not callable(observe):
+        raise TypeError(f"observe must be a function of (t, state); got {observe!r}.")
+    return arguments.stage_function("observe", observe, arguments.shaped(), state)
+
+
+_warned = False
+
+
+def _warn_of_float32() -> None:
+    # Python's own once-only filter is reset whenever any library edits the filters.
+    global _warned
+    if not _warned:
+        _warned = True
+        warnings.warn(
+            "JAX is in float32, so the energy is conserved only to about 1e-6. For float64, run "
+            'jax.config.update("jax_enable_x64", True) before making any array.',
+            stacklevel=4,
+        )
