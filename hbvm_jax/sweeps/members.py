@@ -1,0 +1,143 @@
+"""The members of a sweep: its axes, and its function traced for them."""
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Int, PyTree
+
+from ..stepping import hints
+from ..support import arguments
+from ..support.staging import Staged
+from ..support.transforms import as_array
+from .result import is_solution
+
+Indices = Int[np.ndarray, " members"]
+
+
+@dataclasses.dataclass(frozen=True)
+class Variant:
+    """The members that share a value on every axis that cannot be traced, and so one program."""
+
+    function: Staged
+    members: Indices
+
+
+@dataclasses.dataclass(frozen=True)
+class Members:
+    """Members are numbered in row-major order over `axes`."""
+
+    axes: dict[str, Any]
+    #: The names of the axes that the staged functions take, in order.
+    traced: tuple[str, ...]
+    variants: list[Variant]
+    #: The shapes of one member's output.
+    outputs: PyTree[jax.ShapeDtypeStruct]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(len(values) for values in self.axes.values())
+
+    def __len__(self) -> int:
+        return math.prod(self.shape)
+
+    def positions(self, members: Indices) -> dict[str, Indices]:
+        return dict(zip(self.axes, np.unravel_index(members, self.shape), strict=True))
+
+    def arguments(self, members: Indices) -> list[Any]:
+        positions = self.positions(members)
+        return [self.axes[name][positions[name]] for name in self.traced]
+
+
+def trace_members(function: Callable[..., PyTree], axes: Mapping[str, Any]) -> Members:
+    if not callable(function):
+        raise TypeError(f"function must be callable; got {function!r}.")
+    if not isinstance(axes, Mapping) or not axes or not all(isinstance(n, str) for n in axes):
+        raise ValueError('axes must map one or more names to values, such as {"h": [1, 0.5]}.')
+    values = {name: _axis(name, axis) for name, axis in axes.items()}
+    numeric = tuple(name for name, axis in values.items() if axis.dtype.kind in "biufc")
+    inexact = tuple(name for name in numeric if values[name].dtype.kind in "fc")
+    try:
+        return _trace(function, values, numeric)
+    except (TypeError, ValueError, IndexError):
+        if inexact == numeric:
+            raise
+    # The integers may be sizes, such as k or s, which cannot be traced.
+    return _trace(function, values, inexact)
+
+
+def _axis(name: str, values: Any) -> Any:
+    if isinstance(values, str | Mapping) or not np.iterable(values) or len(values) == 0:
+        raise ValueError(f"The axis {name!r} must be a list or an array of one or more values.")
+    try:
+        array = as_array(values)
+    except (TypeError, ValueError):
+        array = None
+    if array is None or array.dtype == object:
+        return np.fromiter(values, object, len(values))
+    return arguments.in_working_precision(array) if array.dtype.kind in "fci" else array.copy()
+
+
+def _trace(
+    function: Callable[..., PyTree], axes: dict[str, Any], traced: tuple[str, ...]
+) -> Members:
+    shape = tuple(len(values) for values in axes.values())
+    numbers = np.arange(math.prod(shape)).reshape(shape)
+    fixed = {name: values.tolist() for name, values in axes.items() if name not in traced}
+    examples = [jax.ShapeDtypeStruct(axes[name].shape[1:], axes[name].dtype) for name in traced]
+
+    def variant(choice: dict[str, int]) -> Variant:
+        def member(*values: jax.Array) -> PyTree:
+            settings = {name: fixed[name][index] for name, index in choice.items()}
+            output = function(**dict(zip(traced, values, strict=True)), **settings)
+            return jax.tree.map(_as_output, output, is_leaf=is_solution)
+
+        with hints.in_sweep(True):
+            staged = arguments.stage_function("The swept function", member, *examples)
+        return Variant(staged, numbers[tuple(choice.get(n, slice(None)) for n in axes)].ravel())
+
+    choices = itertools.product(*(range(len(values)) for values in fixed.values()))
+    variants = [variant(dict(zip(fixed, choice, strict=True))) for choice in choices]
+    return Members(axes, traced, variants, _common_outputs(variants, list(fixed)))
+
+
+def _as_output(leaf: Any) -> Any:
+    if is_solution(leaf):
+        # A checkpoint is several times the size of a state, and differs between methods.
+        return dataclasses.replace(leaf, _checkpoint=None)
+    if not isinstance(leaf, jax.typing.ArrayLike):
+        raise TypeError(f"The swept function must return arrays or solutions; got {leaf!r}.")
+    return jnp.asarray(leaf)
+
+
+def _common_outputs(variants: list[Variant], names: list[str]) -> PyTree[jax.ShapeDtypeStruct]:
+    outputs = [variant.function.program.outputs for variant in variants]
+    if len({repr(describe_outputs(output)) for output in outputs}) > 1:
+        raise ValueError(
+            f"The output's shape changes along {' or '.join(names)}. Return something whose "
+            "shape does not, such as an error, or sweep each value separately."
+        )
+
+    def merge(*nodes: Any) -> Any:
+        if not is_solution(nodes[0]):
+            return nodes[0]
+        merged = {
+            name: ", ".join(dict.fromkeys(getattr(node._labels, name) for node in nodes))
+            for name in ("system", "space", "method", "control")
+        }
+        labels = dataclasses.replace(nodes[0]._labels, **merged)
+        return dataclasses.replace(nodes[0], _labels=labels)
+
+    return jax.tree.map(merge, *outputs, is_leaf=is_solution)
+
+
+def describe_outputs(outputs: PyTree[jax.ShapeDtypeStruct]) -> list[dict[str, Any]]:
+    return [
+        {"path": jax.tree_util.keystr(path), "shape": list(leaf.shape), "dtype": leaf.dtype.name}
+        for path, leaf in jax.tree.leaves_with_path(outputs)
+    ]

@@ -1,0 +1,55 @@
+import dataclasses
+from typing import TYPE_CHECKING
+
+import jax
+import numpy as np
+from jaxtyping import Bool, PyTree
+
+from ..stepping import Solution
+
+if TYPE_CHECKING:
+    import xarray
+
+
+def is_solution(node: object) -> bool:
+    return isinstance(node, Solution)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Sweep:
+    """The result of `sweep`.
+
+    Attributes:
+        values: The function's output as NumPy arrays, each with one leading dimension an axis.
+        axes: The values along each axis, by name, in order.
+    """
+
+    values: PyTree
+    axes: dict[str, np.ndarray]
+
+    @property
+    def ok(self) -> Bool[np.ndarray, "*axes"]:
+        """For each member, whether its solutions succeeded and its other outputs are finite."""
+        ok = np.ones([len(values) for values in self.axes.values()], bool)
+        for leaf in jax.tree.leaves(self.values, is_leaf=is_solution):
+            fine = np.asarray(leaf.ok if is_solution(leaf) else np.isfinite(leaf))
+            ok &= fine.all(axis=tuple(range(ok.ndim, fine.ndim)))
+        return ok
+
+    def to_xarray(self) -> "xarray.Dataset":
+        """The sweep with its axes as coordinates, ready for `to_netcdf` and `hbvm_jax.load`."""
+        from ..datasets import sweep_to_dataset
+
+        return sweep_to_dataset(self)
+
+    def __repr__(self) -> str:
+        ok = self.ok
+        axes = " × ".join(f"{name} ({len(values)})" for name, values in self.axes.items())
+        leaves = jax.tree.leaves_with_path(self.values, is_leaf=is_solution)
+        lines = [
+            f"  values{jax.tree_util.keystr(path)}: "
+            + (f"Solution, {leaf.status}" if is_solution(leaf) else f"{leaf.dtype}{leaf.shape}")
+            for path, leaf in leaves
+        ]
+        head = f"Sweep over {axes}: {ok.sum()} ok, {(~ok).sum()} failed"
+        return "\n".join([head, *lines[:8], *(["  …"] if lines[8:] else [])])
