@@ -1,0 +1,30 @@
+"""The `hbvm` command."""
+
+import os
+import sys
+from collections.abc import Sequence
+
+import jax
+
+from .options import make_parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Exit status: 0 on success, 1 if a run failed, 2 for bad input, 130 after Ctrl-C."""
+    options = make_parser().parse_args(argv)
+    jax.config.update("jax_enable_x64", True)
+    os.environ["MPLBACKEND"] = "agg"
+    # Only work that lasts shows its bar.
+    os.environ.setdefault("TQDM_DELAY", "3")
+    try:
+        from . import commands
+
+        return getattr(commands, f"{options.command}_command")(options)
+    except (ValueError, MemoryError, OSError) as error:
+        print(f"hbvm: error: {error}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        print("hbvm: interrupted", file=sys.stderr, flush=True)
+        sys.stdout.flush()
+        # A batch that is still running cannot be stopped, and need not be waited for.
+        os._exit(130)

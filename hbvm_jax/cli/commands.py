@@ -1,0 +1,157 @@
+import sys
+from argparse import Namespace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import matplotlib.pyplot as plt
+import numpy as np
+from jaxtyping import PyTree
+
+from .. import plot
+from ..methods import HBVM
+from ..problems import Problem, catalogue
+from ..support import arguments
+from ..support.status import describe
+from ..sweeps import Sweep, sweep
+from . import outputs
+from .options import ITERATIONS, PARAMETERS
+
+# Saved times by default, by the number of space dimensions.
+_SAVES = {0: 2001, 1: 201, 2: 21}
+_FAILURES_LISTED = 10
+
+
+def list_command(options: Namespace) -> int:
+    for name in catalogue.names():
+        flags = " ".join(f"--{key} {value:g}" for key, value in catalogue.parameters(name).items())
+        print(f"{name:22}{flags:20}{catalogue.description(name)}")
+    return 0
+
+
+def run_command(options: Namespace) -> int:
+    problem = _problem(options, _given(options, *PARAMETERS))
+    settings = _settings(options, problem)
+    outputs.prepare(options.out)
+    solution = problem.solve(**settings, **_given(options, "h", "tol"), progress=True)
+
+    print(f"{options.problem}: {problem.system}")
+    step = f"{solution._labels.control} = {solution._setting:g}"
+    print(f"{settings['method']}, {step}, {solution.stats['steps']} steps")
+    saved = np.isfinite(solution.energy)
+    if saved.any():
+        print(f"energy        {solution.energy[0]:.12g}")
+        print(f"energy error  {np.abs(solution.energy_error[saved]).max():.3e}")
+        if problem.exact is not None:
+            error = problem.error(solution)[saved].max()
+            print(f"error         {error:.3e} against the exact solution")
+    dataset = solution.to_xarray().assign_attrs(_provenance(options))
+    path = outputs.write_dataset(dataset, options.out, options.problem, options.overwrite)
+
+    figure, (left, right) = plt.subplots(1, 2, figsize=(11, 4), layout="constrained")
+    dimensions = len(solution._labels.shape)
+    picture: Any = [plot.trajectory, plot.spacetime, plot.field2d][dimensions]
+    if dimensions == 1 and len(solution.ts) <= 2:
+        picture = plot.snapshots
+    picture(solution, left)
+    plot.energy_error(solution, right)
+    figure.suptitle(f"{options.problem}, {settings['method']}, {step}")
+    outputs.write_figure(figure, path)
+    if not solution.ok:
+        print(f"hbvm: the run {solution.status}", file=sys.stderr)
+    return int(not solution.ok)
+
+
+def sweep_command(options: Namespace) -> int:
+    axes = _given(options, *PARAMETERS, "h", "tol")
+    if not 1 <= len(axes) <= 2:
+        raise ValueError("give one or two axes, such as --gamma 0.9:1.1:64 --h 0.5,0.25.")
+    for name in axes.keys() & {"h", "tol"}:
+        arguments.positive(name, axes[name].min(initial=1.0))
+    settings = _settings(options, _problem(options, {}))
+
+    def outcome(**values: jax.Array) -> PyTree:
+        step = {name: values.pop(name) for name in ("h", "tol") if name in values}
+        problem = _problem(options, values)
+        solution = problem.solve(**settings, **step)
+        result = {
+            "peak": jnp.abs(jax.tree.leaves(solution.ys)[0]).max(),
+            "energy_error": jnp.abs(solution.energy_error).max(),
+            "status_code": solution.status.code,
+            "time_reached": solution.status.time,
+        }
+        return (
+            result if problem.exact is None else {**result, "error": problem.error(solution).max()}
+        )
+
+    outputs.prepare(options.out)
+    result = sweep(outcome, axes, batch_size=options.batch_size, store=options.store, progress=True)
+    _summarise(options.problem, settings["method"], result)
+    dataset = result.to_xarray().assign_attrs(_provenance(options), method=repr(settings["method"]))
+    path = outputs.write_dataset(
+        dataset, options.out, f"{options.problem}-sweep", options.overwrite
+    )
+
+    panels = {"peak": "largest amplitude", "energy_error": "energy error", "error": "error"}
+    panels = {key: label for key, label in panels.items() if key in result.values}
+    figure, row = plt.subplots(
+        1, len(panels), figsize=(4.6 * len(panels), 3.8), layout="constrained"
+    )
+    for ax, (key, label) in zip(row, panels.items(), strict=True):
+        plot.sweep_map(result, ax, value=result.values[key], label=label, log=key != "peak")
+    figure.suptitle(f"{options.problem}, {settings['method']}")
+    outputs.write_figure(figure, path)
+    return int(not result.ok.all())
+
+
+def _summarise(name: str, method: HBVM, result: Sweep) -> None:
+    ok, values = result.ok, result.values
+    print(f"{name}, {method}: {ok.size} members, {ok.sum()} ok, {(~ok).sum()} failed")
+    for key in ("energy_error", "error"):
+        if key in values and ok.any():
+            low, high = values[key][ok].min(), values[key][ok].max()
+            print(f"{key.replace('_', ' '):14}{low:.3e} to {high:.3e}")
+    for index in map(tuple, np.argwhere(~ok)[:_FAILURES_LISTED]):
+        where = ", ".join(
+            f"{axis} = {grid[i]:g}"
+            for (axis, grid), i in zip(result.axes.items(), index, strict=True)
+        )
+        print(f"{where}: {describe(values['status_code'][index], values['time_reached'][index])}")
+    if (~ok).sum() > _FAILURES_LISTED:
+        print(f"and {(~ok).sum() - _FAILURES_LISTED} more; see status_code in the .nc file")
+
+
+def _given(options: Namespace, *names: str) -> dict[str, Any]:
+    return {name: getattr(options, name) for name in names if getattr(options, name) is not None}
+
+
+def _problem(options: Namespace, parameters: dict[str, Any]) -> Problem:
+    return catalogue.get(options.problem, **parameters, **_given(options, *catalogue.GRID_OPTIONS))
+
+
+def _settings(options: Namespace, problem: Problem) -> dict[str, Any]:
+    """The arguments of `solve`, apart from the step."""
+    assert isinstance(problem.method, HBVM)
+    k, s = problem.method.k, problem.method.s
+    if options.s is not None:
+        k, s = max(k, 2 * options.s), options.s
+    if options.k is not None:
+        k, s = options.k, min(s, options.k) if options.s is None else s
+    iteration = ITERATIONS[options.iteration]() if options.iteration else None
+    t0, t1 = problem.t_span[0], problem.t_span[1] if options.t_end is None else options.t_end
+    arguments.numbers("--t-end", t1)
+    space = getattr(problem.system, "space", None)
+    saves = _SAVES[0 if space is None else len(space.shape)]
+    if options.saves is not None:
+        saves = arguments.integer("--saves", options.saves, 2)
+    return {
+        "t_span": (t0, t1),
+        "method": HBVM(k, s, iteration),
+        "t_eval": np.linspace(t0, t1, saves),
+        "throw": False,
+    }
+
+
+def _provenance(options: Namespace) -> dict[str, Any]:
+    given = _given(options, *PARAMETERS, *catalogue.GRID_OPTIONS, "h", "tol", "t_end")
+    return {"problem": options.problem, **catalogue.parameters(options.problem), **given}

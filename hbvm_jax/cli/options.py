@@ -1,0 +1,79 @@
+import argparse
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..methods import Blended, FixedPoint, Newton
+from ..problems import catalogue
+from ..problems.grid import BOUNDARIES, SPACES
+from ..support.version import __version__
+
+ITERATIONS = {"fixed-point": FixedPoint, "blended": Blended, "newton": Newton}
+PARAMETERS = tuple(
+    dict.fromkeys(key for name in catalogue.names() for key in catalogue.parameters(name))
+)
+
+
+def make_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        "hbvm", description="Solve Hamiltonian problems with energy-conserving methods."
+    )
+    parser.add_argument("--version", action="version", version=__version__)
+    commands = parser.add_subparsers(dest="command", required=True)
+    commands.add_parser("list", help="show the problems and their parameters")
+    # Abbreviations would break as flags are added.
+    run = commands.add_parser("run", help="solve one problem", allow_abbrev=False)
+    sweep = commands.add_parser(
+        "sweep",
+        help="solve a problem over a grid of parameters and steps",
+        description="Each parameter, --h and --tol take a list, 0.5,0.25, or a range, 0.9:1.1:64.",
+        allow_abbrev=False,
+    )
+    _add_common(run, float)
+    _add_common(sweep, _values)
+    sweep.add_argument("--batch-size", type=int, help="members run together")
+    sweep.add_argument("--store", type=Path, help="a folder that lets a rerun resume")
+    return parser
+
+
+def _add_common(parser: argparse.ArgumentParser, number: Callable[[str], Any]) -> None:
+    parser.add_argument(
+        "problem", choices=catalogue.names(), metavar="PROBLEM", help="see `hbvm list`"
+    )
+    parser.add_argument("--out", type=Path, default="out", help="the folder for the results")
+    parser.add_argument("--overwrite", action="store_true", help="replace an earlier result")
+
+    group = parser.add_argument_group("parameters (`hbvm list` shows which problem has which)")
+    for name in PARAMETERS:
+        group.add_argument(f"--{name}", type=number)
+
+    group = parser.add_argument_group("space")
+    group.add_argument("--space", choices=SPACES)
+    group.add_argument("--boundary", choices=BOUNDARIES)
+    group.add_argument("--points", type=int, help="grid points along each axis")
+    group.add_argument("--modes", type=int, help="the degree of a Fourier space")
+    group.add_argument("--order", type=int, help="the order of periodic finite differences")
+
+    group = parser.add_argument_group("time")
+    group.add_argument("--k", type=int, help="Gauss nodes of HBVM(k, s)")
+    group.add_argument("--s", type=int, help="the degree of HBVM(k, s); the order is 2s")
+    group.add_argument("--iteration", choices=ITERATIONS)
+    step = group.add_mutually_exclusive_group()
+    step.add_argument("--h", type=number, help="the step")
+    step.add_argument("--tol", type=number, help="choose the steps to meet this tolerance")
+    group.add_argument("--t-end", type=float, help="the end time")
+    group.add_argument("--saves", type=int, help="how many times to save")
+
+
+def _values(text: str) -> np.ndarray:
+    try:
+        if ":" not in text:
+            return np.array([float(item) for item in text.split(",")])
+        start, stop, count = text.split(":")
+        return np.linspace(float(start), float(stop), int(count))
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is neither a list, such as 0.5,0.25, nor START:STOP:COUNT"
+        ) from None

@@ -1,0 +1,10 @@
+"""Solutions and sweeps as xarray datasets, and back.
+
+Format 1. The attribute `layout` is a JSON tree that mirrors the result, with the name of a variable
+at each array. What a solution needs to continue is packed into its one variable `internal`.
+"""
+
+from .reading import load
+from .writing import solution_to_dataset, sweep_to_dataset
+
+__all__ = ["load", "solution_to_dataset", "sweep_to_dataset"]

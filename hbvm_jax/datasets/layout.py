@@ -1,0 +1,53 @@
+"""Pytrees as JSON."""
+
+import collections
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jaxtyping import PyTree
+
+from ..stepping import Solution
+
+FORMAT = 1
+Layout = dict[str, Any]
+Path = tuple[str, ...]
+
+
+def encode(tree: PyTree, leaf: Callable[[Path, Any], Layout], path: Path = ()) -> Layout:
+    """The containers of `tree`, around what `leaf` makes of each array and solution."""
+    if tree is None:
+        return {"kind": "none"}
+    if isinstance(tree, Solution) or jax.tree_util.all_leaves([tree]):
+        return leaf(path, tree)
+    children = jax.tree.leaves_with_path(tree, is_leaf=lambda node: node is not tree)
+    names = [jax.tree_util.keystr(key, simple=True) for key, _ in children]
+    kind = "dict" if isinstance(tree, dict) else "record"
+    return {
+        "kind": type(tree).__name__ if type(tree) in (tuple, list) else kind,
+        "keys": [
+            getattr(key, "key", name) for ((key,), _), name in zip(children, names, strict=True)
+        ],
+        "children": [
+            encode(child, leaf, (*path, name))
+            for name, (_, child) in zip(names, children, strict=True)
+        ],
+    }
+
+
+def decode(layout: Layout, leaf: Callable[[Layout], Any]) -> PyTree:
+    """Classes are not stored: a user's own container comes back as a named tuple."""
+    if layout["kind"] == "none":
+        return None
+    if "children" not in layout:
+        return leaf(layout)
+    keys, children = layout["keys"], [decode(child, leaf) for child in layout["children"]]
+    if layout["kind"] == "dict":
+        # JSON has turned any tuple among the keys into a list.
+        return {
+            tuple(k) if isinstance(k, list) else k: c for k, c in zip(keys, children, strict=True)
+        }
+    if layout["kind"] == "record":
+        record: Any = collections.namedtuple
+        return record("Record", map(str, keys), rename=True)(*children)
+    return tuple(children) if layout["kind"] == "tuple" else children

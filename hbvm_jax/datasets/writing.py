@@ -1,0 +1,144 @@
+import dataclasses
+import json
+import math
+from typing import Any
+
+import jax
+import numpy as np
+import xarray
+from jaxtyping import PyTree
+
+from ..spaces.space import COORDINATES
+from ..stepping import Solution
+from ..support.arguments import summary
+from ..support.version import __version__
+from ..sweeps import Sweep
+from .layout import FORMAT, Layout, Path, encode
+
+Dims = tuple[str, ...]
+
+
+def solution_to_dataset(solution: Solution) -> xarray.Dataset:
+    batch = tuple(f"member_{i}" if i else "member" for i in range(solution.ts.ndim - 1))
+    writer = _Writer(batch)
+    return writer.dataset(writer.solution((), solution))
+
+
+def sweep_to_dataset(sweep: Sweep) -> xarray.Dataset:
+    writer = _Writer(tuple(sweep.axes))
+    axes = []
+    for name, values in sweep.axes.items():
+        if values.dtype == object:
+            values = np.array([summary(v) if callable(v) else repr(v) for v in values])
+        # An axis of arrays cannot be an index, and gets a name of its own.
+        label = name if values.ndim == 1 else f"{name}_values"
+        writer.coords[label] = (name, *_numbered(name, values.ndim - 1)), values
+        axes.append([name, label])
+    values = encode(sweep.values, writer.output)
+    return writer.dataset({"kind": "sweep", "axes": axes, "values": values})
+
+
+class _Writer:
+    def __init__(self, batch: Dims) -> None:
+        self.batch = batch
+        self.variables: dict[str, tuple[Dims, np.ndarray]] = {}
+        self.coords: dict[str, tuple[Dims, np.ndarray]] = {}
+        self.attrs: dict[str, Any] = {}
+
+    def dataset(self, layout: Layout) -> xarray.Dataset:
+        attrs = {
+            **self.attrs,
+            "hbvm_jax_version": __version__,
+            "jax_version": jax.__version__,
+            "format_version": FORMAT,
+            "layout": json.dumps(layout),
+        }
+        return xarray.Dataset(self.variables, self.coords, attrs)
+
+    def output(self, path: Path, leaf: Any) -> Layout:
+        if isinstance(leaf, Solution):
+            return self.solution(path, leaf)
+        name = "_".join(path if path and not path[0].isdigit() else ("value", *path))
+        return self.array(name, leaf, _numbered(name, leaf.ndim - len(self.batch)))
+
+    def array(self, name: str, values: Any, dims: Dims = ()) -> Layout:
+        name = self._unused(name)
+        self.variables[name] = (*self.batch, *dims), np.asarray(values)
+        return {"kind": "array", "name": name}
+
+    def solution(self, path: Path, solution: Solution) -> Layout:
+        prefix, labels = "".join(f"{part}_" for part in path), solution._labels
+        # A solution inside a sweep may be a batch itself.
+        outer = self.batch
+        self.batch += _numbered(f"{prefix}member", solution.ts.ndim - 1 - len(outer))
+        time, ts = self._coordinate(f"{prefix}t", np.asarray(solution.ts))
+        grid = tuple(
+            self._coordinate(prefix + name, points)[0]
+            for name, points in zip(COORDINATES, solution._coordinates(), strict=False)
+        )
+
+        def saved(inner: Path, values: Any) -> Layout:
+            if labels.observed:
+                parts = inner if inner and not inner[0].isdigit() else ("observed", *inner)
+            else:
+                parts = (labels.names[int(inner[0])], *inner[1:]) if inner else labels.names
+            name, shape = prefix + "_".join(parts), values.shape[len(self.batch) + 1 :]
+            # q and p share their dimensions.
+            stem = name if labels.observed else prefix + "_".join(("state", *parts[1:]))
+            dims = grid if shape == labels.shape else _numbered(stem, len(shape))
+            return self.array(name, values, (time, *dims))
+
+        layout = {
+            "kind": "solution",
+            "labels": dataclasses.asdict(labels),
+            "ts": ts,
+            "energy": self.array(f"{prefix}energy", solution.energy, (time,)),
+            "energy_error": self.array(f"{prefix}energy_error", solution.energy_error, (time,)),
+            "code": self.array(f"{prefix}status_code", solution.status.code),
+            "time": self.array(f"{prefix}time_reached", solution.status.time),
+            "stats": {key: self.array(prefix + key, n) for key, n in solution.stats.items()},
+            "ys": encode(solution.ys, saved),
+            "internal": self._packed(f"{prefix}internal", solution),
+        }
+        self.array(f"{prefix}ok", solution.ok)
+        self.array(f"{prefix}status", np.asarray(solution.status.message, str))
+        settings = np.unique(solution._setting)
+        self.attrs[f"{prefix}system"] = f"{labels.system} {labels.space}".strip()
+        self.attrs[f"{prefix}method"] = labels.method
+        self.attrs[prefix + labels.control] = settings if len(settings) > 1 else settings[0]
+        self.batch = outer
+        return layout
+
+    def _coordinate(self, name: str, values: np.ndarray) -> tuple[str, str]:
+        """The dimension and the variable; they share a name if all members share the values."""
+        dim, first = self._unused(name), values.reshape(-1, values.shape[-1])[0]
+        if np.array_equal(values, np.broadcast_to(first, values.shape), equal_nan=True):
+            self.coords[dim] = (dim,), first
+            return dim, dim
+        self.coords[f"{dim}_values"] = (*self.batch, dim), values
+        return dim, f"{dim}_values"
+
+    def _packed(self, name: str, solution: Solution) -> Layout:
+        """The private fields as one float64 vector, which holds each of them exactly."""
+        batch, columns = solution.ts.shape[:-1], []
+
+        def append(path: Path, leaf: Any) -> Layout:
+            shape, dtype = leaf.shape[len(batch) :], leaf.dtype.name
+            wide = np.array(leaf, complex if np.iscomplexobj(leaf) else float, order="C")
+            columns.append(wide.reshape(*batch, math.prod(shape)).view(float))
+            return {"kind": "packed", "shape": shape, "dtype": dtype}
+
+        private: PyTree = solution._setting, solution._axes, solution._checkpoint
+        contents = encode(private, append)
+        vector = self.array(name, np.concatenate(columns, -1), (f"{name}_index",))
+        return {**vector, "contents": contents}
+
+    def _unused(self, name: str) -> str:
+        name = name.replace("/", "_")
+        while name in self.variables or name in self.coords or name in self.batch:
+            name += "_"
+        return name
+
+
+def _numbered(name: str, count: int) -> Dims:
+    return tuple(f"{name.replace('/', '_')}_dim_{i}" for i in range(count))

@@ -1,0 +1,140 @@
+"""HBVM as a diffrax solver."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
+
+from .methods import HBVM
+from .methods.iterations import Iteration
+from .methods.legendre import integrals, mix
+from .methods.stages import StageEquation
+from .stepping.node import add_compensated
+from .support.staging import Staged, stage
+from .support.status import Code
+from .support.transforms import real_dtype
+from .systems.particles import DenseDynamics, Layout
+from .systems.system import Modes, Scalar, Values
+
+try:
+    import diffrax
+except ImportError as error:
+    raise ImportError("DiffraxHBVM needs diffrax: run `pip install diffrax`.") from error
+
+
+class _VectorField(DenseDynamics):
+    """y′ = f(y, t), with f in the place of the gradient."""
+
+    function: Staged
+
+    def gradient(self, values: Values, t: Scalar) -> Values:
+        return self.function(values, t)
+
+    def flow(self, modes: Modes) -> Modes:
+        return modes
+
+
+def _split(tree: PyTree[Array]) -> PyTree[Array]:
+    """The same numbers, all real."""
+    return jax.tree.map(lambda x: jnp.stack([x.real, x.imag]) if jnp.iscomplexobj(x) else x, tree)
+
+
+def _flatten(tree: PyTree[Array]) -> Float[Array, " n"]:
+    return Layout(_split(tree)).flatten(_split(tree)).astype(real_dtype())
+
+
+def _unflatten(vector: Float[Array, " n"], like: PyTree[Array]) -> PyTree[Array]:
+    def restore(part: Array, original: Array) -> Array:
+        joined = jax.lax.complex(*part) if jnp.iscomplexobj(original) else part
+        return joined.astype(jnp.result_type(original))
+
+    return jax.tree.map(restore, Layout(_split(like)).unflatten(vector), like)
+
+
+class _Polynomial(diffrax.AbstractLocalInterpolation):
+    """The polynomial of one step."""
+
+    t0: Any
+    t1: Any
+    y0: PyTree[Array]
+    coefficients: Float[Array, "s n"]
+
+    def evaluate(self, t0: Any, t1: Any = None, left: bool = True) -> PyTree[Array]:
+        if t1 is not None:
+            return jax.tree.map(jnp.subtract, self.evaluate(t1), self.evaluate(t0))
+        h = jnp.asarray(self.t1 - self.t0, real_dtype())
+        weights = integrals((t0 - self.t0) / jnp.where(h == 0, 1.0, h), len(self.coefficients))
+        change = h * mix(weights[None], self.coefficients)[0]
+        return _unflatten(_flatten(self.y0) + change, self.y0)
+
+
+class DiffraxHBVM(diffrax.AbstractAdaptiveSolver):
+    """`HBVM(k, s, iteration)` as a `diffrax.AbstractSolver`, for any `ODETerm`.
+
+    If the vector field is Hamiltonian, its energy is conserved at the ends of the steps. Between
+    them the output is the step's polynomial, whose error is of order s + 1. That error is also
+    the estimate given to step size controllers.
+    """
+
+    method: HBVM
+
+    term_structure: ClassVar = diffrax.ODETerm
+    interpolation_cls: ClassVar[Callable[..., _Polynomial]] = _Polynomial
+
+    def __init__(self, k: int, s: int, iteration: Iteration | None = None) -> None:
+        self.method = HBVM(k, s, iteration)
+
+    def order(self, terms: Any) -> int:
+        return self.method.order
+
+    def error_order(self, terms: Any) -> int:
+        return self.method.s + 1
+
+    def func(self, terms: Any, t0: Any, y0: PyTree, args: PyTree) -> PyTree:
+        return terms.vf(t0, y0, args)
+
+    def init(self, terms: Any, t0: Any, t1: Any, y0: PyTree, args: PyTree) -> PyTree:
+        y, t = _flatten(y0), jnp.asarray(t0, real_dtype())
+        return jnp.zeros_like(y), self.method.start(_field(terms, y0, args), t, y)
+
+    def step(
+        self,
+        terms: Any,
+        t0: Any,
+        t1: Any,
+        y0: PyTree,
+        args: PyTree,
+        solver_state: PyTree,
+        made_jump: Any,
+    ) -> tuple[PyTree, PyTree, dict[str, Any], PyTree, Any]:
+        (compensation, memory), k, s = solver_state, self.method.k, self.method.s
+        field, y = _field(terms, y0, args), _flatten(y0)
+        t, h = jnp.asarray(t0, y.dtype), jnp.asarray(t1 - t0, y.dtype)
+        equation = StageEquation(field, t, y, compensation, h, None, k, s)
+        root, memory = self.method.solve(equation, memory)
+        y, compensation = add_compensated(y, compensation, h * root.value[0])
+
+        # The polynomial's defect at its end is about P_s(1) times the first coefficient left out.
+        slope = mix(jnp.sqrt(2.0 * jnp.arange(s) + 1)[None], root.value)[0]
+        error = h * (field.gradient(y, t + h) - slope) / (2 * (2 * s + 1))
+        solved = root.code == Code.OK
+        result = diffrax.RESULTS.where(
+            solved, diffrax.RESULTS.successful, diffrax.RESULTS.nonlinear_divergence
+        )
+        return (
+            _unflatten(y, y0),
+            _unflatten(jnp.where(solved, error, jnp.inf), y0),
+            {"y0": y0, "coefficients": root.value},
+            (compensation, memory),
+            result,
+        )
+
+
+def _field(terms: Any, like: PyTree, args: PyTree) -> _VectorField:
+    def rate(y: Float[Array, " n"], t: Scalar) -> Float[Array, " n"]:
+        # The control over a unit interval is the direction of time.
+        return _flatten(terms.vf_prod(t, _unflatten(y, like), args, terms.contr(0.0, 1.0)))
+
+    return _VectorField(stage(rate, _flatten(like), jnp.zeros((), real_dtype())))

@@ -1,0 +1,267 @@
+"""Pictures of solutions and sweeps. Each helper draws on `ax`, or on new axes, and returns it.
+
+`field` is the name of a part of the state, such as `"v"`; by default, the first. A complex field
+is drawn as its modulus. Other keywords go to matplotlib.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import matplotlib.pyplot as plt
+import numpy as np
+from jaxtyping import ArrayLike, PyTree
+from matplotlib.animation import FuncAnimation
+from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm
+
+from .stepping import Solution
+from .sweeps import Sweep
+
+__all__ = [
+    "animate",
+    "energy_error",
+    "field2d",
+    "snapshots",
+    "spacetime",
+    "sweep_map",
+    "trajectory",
+]
+
+_SYMBOLS = {"psi": "ψ", "gamma": "γ", "omega": "ω"}
+
+
+def spacetime(
+    solution: Solution, ax: Axes | None = None, *, field: str | None = None, **style: Any
+) -> Axes:
+    """A 1D field in colour, over t and x."""
+    label, values = _field(solution, field, dimensions=(1,))
+    if len(values) <= 2:
+        raise ValueError("A space-time picture needs more saved times: pass t_eval to solve.")
+    ax = _axes(ax)
+    _colour(ax, solution.ts, solution._coordinates()[0], values, label, style)
+    ax.set(xlabel="t", ylabel="x")
+    return ax
+
+
+def snapshots(
+    solution: Solution,
+    ax: Axes | None = None,
+    *,
+    times: Sequence[float] | None = None,
+    field: str | None = None,
+    **style: Any,
+) -> Axes:
+    """A 1D field at the saved times nearest to `times`; by default, five across the run."""
+    label, values = _field(solution, field, dimensions=(1,))
+    ax, ts = _axes(ax), np.asarray(solution.ts)
+    wanted = np.linspace(ts[0], ts[-1], 5) if times is None else times
+    for row in dict.fromkeys(_nearest(solution, t) for t in wanted):
+        ax.plot(solution._coordinates()[0], values[row], **{"label": f"t = {ts[row]:.4g}", **style})
+    ax.set(xlabel="x", ylabel=label)
+    ax.legend()
+    return ax
+
+
+def field2d(
+    solution: Solution,
+    ax: Axes | None = None,
+    *,
+    time: float | None = None,
+    field: str | None = None,
+    **style: Any,
+) -> Axes:
+    """A 2D field in colour, at the saved time nearest to `time`; by default, the last."""
+    label, values = _field(solution, field, dimensions=(2,))
+    ax, row = _axes(ax), -1 if time is None else _nearest(solution, time)
+    x, y = solution._coordinates()
+    _colour(ax, x, y, values[row], label, style)
+    ax.set(xlabel="x", ylabel="y", title=f"t = {solution.ts[row]:.4g}", aspect="equal")
+    return ax
+
+
+def trajectory(
+    solution: Solution, ax: Axes | None = None, *, field: str | None = None, **style: Any
+) -> Axes:
+    """The state of an ODE: its path if it has two components, or else each against t."""
+    label, values = _field(solution, field, dimensions=(0,))
+    ax = _axes(ax)
+    if values.shape[1] == 2:
+        ax.plot(*values.T, **{"linewidth": 0.8, **style})
+        ax.set(xlabel=f"{label}₁", ylabel=f"{label}₂", aspect="equal")
+    else:
+        ax.plot(solution.ts, values, **{"linewidth": 0.8, **style})
+        ax.set(xlabel="t", ylabel=label)
+    return ax
+
+
+def energy_error(solution: Solution, ax: Axes | None = None, **style: Any) -> Axes:
+    """|`energy_error`| against t, on a logarithmic scale. Exact zeros are left out."""
+    _require_single(solution)
+    ax, error = _axes(ax), np.abs(solution.energy_error)
+    shown = error > 0
+    ax.set(xlabel="t", ylabel="|energy error|")
+    if not shown.any() and not ax.lines:
+        ax.set_ylim(1e-17, 1e-13)
+    ax.semilogy(
+        np.asarray(solution.ts)[shown], error[shown], **{"label": solution._labels.method, **style}
+    )
+    return ax
+
+
+def sweep_map(
+    sweep: Sweep,
+    ax: Axes | None = None,
+    *,
+    value: ArrayLike | Callable[[PyTree], ArrayLike] | None = None,
+    label: str = "",
+    log: bool = False,
+    **style: Any,
+) -> Axes:
+    """One number a member: a curve over one axis, or a map over two. Crosses mark failures.
+
+    `value` is an array, or a function of `sweep.values`. By default it is the output itself, or
+    the largest energy error if that is a solution.
+    """
+    if value is None and isinstance(sweep.values, Solution):
+        value = np.abs(sweep.values.energy_error).max(axis=-1)
+        label, log = label or "largest |energy error|", True
+    numbers = np.asarray(
+        value(sweep.values) if callable(value) else sweep.values if value is None else value
+    )
+    ok = sweep.ok
+    if numbers.shape != ok.shape or ok.ndim > 2:
+        raise ValueError(
+            f"A map needs one or two axes and one number a member; the sweep has shape {ok.shape} "
+            f"and the values {numbers.shape}. Choose the number with `value`."
+        )
+    numbers = np.where(ok, numbers, np.nan)
+    positive = numbers[numbers > 0]
+    log = log and len(positive) > 0
+    if log:
+        numbers = np.maximum(numbers, positive.min())
+    ax = _axes(ax)
+    places, orders = zip(
+        *(
+            _place(axis, *item)
+            for axis, item in zip((ax.xaxis, ax.yaxis), sweep.axes.items(), strict=False)
+        ),
+        strict=True,
+    )
+    numbers, failed = numbers[np.ix_(*orders)], np.nonzero(~ok[np.ix_(*orders)])
+    if ok.ndim == 1:
+        ax.plot(places[0], numbers, **{"marker": ".", **style})
+        ax.set(ylabel=label, yscale="log" if log else "linear")
+        ax.plot(
+            places[0][failed],
+            np.zeros(len(failed[0])),
+            "rx",
+            transform=ax.get_xaxis_transform(),
+            clip_on=False,
+        )
+    else:
+        defaults = {"norm": LogNorm(), "cmap": "viridis"} if log else {"cmap": "viridis"}
+        _colour(ax, places[0], places[1], numbers, label, defaults | style)
+        ax.plot(places[0][failed[0]], places[1][failed[1]], "rx", markersize=4)
+    return ax
+
+
+class _Animation(FuncAnimation):
+    def _repr_html_(self) -> str:
+        return self.to_jshtml()
+
+
+def animate(
+    solution: Solution, ax: Axes | None = None, *, field: str | None = None, fps: float = 20
+) -> FuncAnimation:
+    """A 1D or 2D field, one frame a saved time. It plays in a notebook; `.save("a.gif")` saves."""
+    label, values = _field(solution, field, dimensions=(1, 2))
+    owns_figure, ax = ax is None, _axes(ax)
+    if values.ndim == 2:
+        x, low, high = solution._coordinates()[0], np.nanmin(values), np.nanmax(values)
+        (line,) = ax.plot(x, values[0])
+        ax.update_datalim([(x[0], low), (x[-1], high)])
+        ax.autoscale_view()
+        ax.set(xlabel="x", ylabel=label)
+        show: Callable[[np.ndarray], object] = line.set_ydata
+    else:
+        field2d(solution, ax, field=field, **_limits(values))
+        show = ax.collections[-1].set_array
+
+    def draw(row: int) -> list[Any]:
+        show(values[row].T)
+        return [ax.set_title(f"t = {solution.ts[row]:.4g}")]
+
+    figure: Any = ax.get_figure(root=True)
+    if owns_figure:
+        # A notebook would otherwise show a still beside the animation.
+        plt.close(figure)
+    return _Animation(figure, draw, frames=len(values), interval=1000 / fps)
+
+
+def _axes(ax: Axes | None) -> Axes:
+    return plt.subplots(layout="constrained")[1] if ax is None else ax
+
+
+def _require_single(solution: Solution) -> None:
+    if not isinstance(solution, Solution) or solution.ts.ndim != 1:
+        raise ValueError(
+            "This picture needs one Solution. To pick member i of a batch, use "
+            "jax.tree.map(lambda x: x[i], solutions)."
+        )
+
+
+def _field(
+    solution: Solution, name: str | None, dimensions: tuple[int, ...]
+) -> tuple[str, np.ndarray]:
+    _require_single(solution)
+    labels = solution._labels
+    if len(labels.shape) not in dimensions:
+        helper = {0: "trajectory", 1: "spacetime", 2: "field2d"}.get(len(labels.shape), "to_xarray")
+        raise ValueError(f"This solution has {len(labels.shape)} space dimensions: use {helper}.")
+    if labels.observed:
+        parts = solution.ys if isinstance(solution.ys, dict) else {"observed": solution.ys}
+    else:
+        states = solution.ys if len(labels.names) > 1 else [solution.ys]
+        parts = dict(zip(labels.names, states, strict=True))
+    name = next(iter(parts)) if name is None else name
+    if name not in parts:
+        raise ValueError(f"field must be one of {', '.join(parts)}; got {name!r}.")
+    leaves = [np.asarray(leaf) for leaf in jax.tree.leaves(parts[name])]
+    values = leaves[0] if labels.shape else np.hstack([x.reshape(len(x), -1) for x in leaves])
+    if labels.shape and values.shape[1:] != labels.shape:
+        raise ValueError(f"{name} is not a field on the grid: solve without `observe`.")
+    symbol = _SYMBOLS.get(name, name)
+    return (f"|{symbol}|", np.abs(values)) if np.iscomplexobj(values) else (symbol, values)
+
+
+def _nearest(solution: Solution, time: float) -> int:
+    return int(np.argmin(np.abs(np.asarray(solution.ts) - time)))
+
+
+def _limits(values: np.ndarray) -> dict[str, Any]:
+    """Colours centred on zero for a field that changes sign."""
+    finite = values[np.isfinite(values)]
+    low, high = (finite.min(), finite.max()) if finite.size else (0.0, 1.0)
+    if min(-low, high) > 0.05 * (high - low):
+        return {"cmap": "RdBu_r", "vmin": -max(-low, high), "vmax": max(-low, high)}
+    return {"cmap": "viridis", "vmin": low, "vmax": high}
+
+
+def _colour(ax: Axes, x: Any, y: Any, values: np.ndarray, label: str, style: dict) -> None:
+    style = {"rasterized": True, **({} if "norm" in style else _limits(values)), **style}
+    ax.figure.colorbar(ax.pcolormesh(x, y, values.T, **style), ax=ax, label=label)
+
+
+def _place(axis: Any, name: str, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Label `axis`; return where the values go on it, and the order that sorts them."""
+    axis.set_label_text(_SYMBOLS.get(name, name))
+    numeric = values.ndim == 1 and values.dtype.kind in "iuf"
+    order = np.argsort(values) if numeric else np.arange(len(values))
+    values, places = values[order], np.arange(len(values))
+    if numeric and len(values) > 6 and np.allclose(np.diff(values), values[1] - values[0]):
+        return values, order
+    # Uneven values, such as halved steps, get equal cells.
+    ticks = places[:: -(-len(values) // 8)]
+    axis.set_ticks(ticks, [f"{values[i]:.4g}" if numeric else str(values[i]) for i in ticks])
+    return places, order

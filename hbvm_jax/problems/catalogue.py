@@ -1,0 +1,67 @@
+import dataclasses
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+from . import dispersive, particles, waves
+from .grid import Grid
+from .problem import Problem
+
+_BUILDERS: dict[str, Callable[..., Problem]] = {
+    "sine-gordon": waves.sine_gordon,
+    "breather": functools.partial(waves.sine_gordon, gamma=1.01),
+    "double-pole": functools.partial(waves.sine_gordon, gamma=1.0),
+    "kink-antikink": functools.partial(waves.sine_gordon, gamma=0.99),
+    "sine-gordon-ring": waves.sine_gordon_ring,
+    "klein-gordon": waves.klein_gordon,
+    "phi4": waves.phi4,
+    "phi4-kink": waves.phi4_kink,
+    "schrodinger-soliton": dispersive.schrodinger_soliton,
+    "schrodinger-breather": dispersive.schrodinger_breather,
+    "kdv-soliton": dispersive.kdv_soliton,
+    "kdv-two-solitons": dispersive.kdv_two_solitons,
+    "kepler": particles.kepler,
+    "henon-heiles": particles.henon_heiles,
+    "fpu": particles.fermi_pasta_ulam,
+}
+GRID_OPTIONS = tuple(field.name for field in dataclasses.fields(Grid))
+
+
+def names() -> list[str]:
+    """The names that `get` knows."""
+    return list(_BUILDERS)
+
+
+def get(name: str, **options: Any) -> Problem:
+    """The problem called `name`.
+
+    Args:
+        name: One of `names()`.
+        **options: The problem's parameters, such as `gamma`, which may be traced. For a field,
+            also `space` ("fourier" or "finite-difference"), `boundary` ("periodic", "dirichlet",
+            "neumann", "dirichlet-neumann" or "neumann-dirichlet"), `points`, `modes` and `order`.
+            Boundary data come from the exact solution.
+    """
+    if name not in _BUILDERS:
+        raise ValueError(f"There is no problem {name!r}. Choose from: {', '.join(_BUILDERS)}.")
+    has_grid = "grid" in inspect.signature(_BUILDERS[name]).parameters
+    offered = [*parameters(name), *(GRID_OPTIONS if has_grid else ())]
+    if unknown := options.keys() - set(offered):
+        raise ValueError(
+            f"{name} has no option {', '.join(sorted(unknown))}. It has: {', '.join(offered)}."
+        )
+    if has_grid:
+        options["grid"] = Grid(**{key: options.pop(key) for key in GRID_OPTIONS if key in options})
+    return _BUILDERS[name](**options)
+
+
+def parameters(name: str) -> dict[str, float]:
+    """The parameters of a problem, with their defaults."""
+    every = inspect.signature(_BUILDERS[name]).parameters
+    return {key: parameter.default for key, parameter in every.items() if key != "grid"}
+
+
+def description(name: str) -> str:
+    builder = _BUILDERS[name]
+    return inspect.getdoc(getattr(builder, "func", builder)) or ""
