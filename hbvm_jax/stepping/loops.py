@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
-from jaxtyping import Array, Int
+from jaxtyping import Array, Int, PyTree
 
 from ..support.memory import size_in_bytes
 from ..support.status import Code
@@ -152,11 +152,29 @@ def _run_jvp(
         return run_bounded(course, journey, events, report)
 
     journey, tangent = eqx.filter_jvp(differentiable, primals, tangents)
+    tangent = _tie_missing_rows(journey, tangent, tangents)
     if events is None:
         tangent = jax.tree.map(
             lambda leaf: _forward_only.bind(leaf) if eqx.is_inexact_array(leaf) else leaf, tangent
         )
     return journey, tangent
+
+
+def _tie_missing_rows(journey: Journey, tangent: Journey, inputs: PyTree) -> Journey:
+    """Make the rows that a failed run never reached depend on every input.
+
+    They are later multiplied by NaN, which must reach the gradient: a zero would pass for a result.
+    """
+    total = sum(jnp.sum(leaf.real) for leaf in jax.tree.leaves(inputs) if eqx.is_inexact_array(leaf))
+
+    def tie(rows: Array, change: Array | None) -> Array | None:
+        if not eqx.is_inexact_array(rows):
+            return change
+        valid = journey.records.valid.reshape(-1, *[1] * (rows.ndim - 1))
+        change = jnp.zeros_like(rows) if change is None else change
+        return jnp.where(valid, change, jnp.asarray(total).astype(rows.dtype))
+
+    return tangent._replace(records=jax.tree.map(tie, journey.records, tangent.records))
 
 
 def _refuse_transpose(*_: Any) -> None:

@@ -13,7 +13,7 @@ from jaxtyping import PyTree
 from .staging import Staged, stage
 from .transforms import as_array, concrete, real_dtype
 
-_NOT_TRACEABLE = (
+NOT_TRACEABLE = (
     jax.errors.ConcretizationTypeError,
     jax.errors.TracerArrayConversionError,
     jax.errors.TracerIntegerConversionError,
@@ -101,7 +101,7 @@ def requested_names(
 def stage_function(name: str, function: Callable[..., PyTree], *args: PyTree) -> Staged:
     try:
         return stage(function, *args)
-    except _NOT_TRACEABLE as error:
+    except NOT_TRACEABLE as error:
         raise TypeError(
             f"{name} cannot be traced by JAX. Write it with jax.numpy in place of NumPy or math, "
             "and with jnp.where in place of `if`."

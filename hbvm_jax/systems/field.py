@@ -129,6 +129,8 @@ class FieldSystem(System):
                     density = pointwise(u, coordinates, t)
                 if density.shape == shape:
                     return density
+            except arguments.NOT_TRACEABLE:
+                raise
             except (IndexError, ValueError, TypeError):
                 pass
             density = local(u, coordinates, t)
@@ -156,7 +158,9 @@ def _on_grid(name: str, function: Callable[..., Any], grid: tuple[Array, ...]) -
     except ValueError:
         pass  # A built-in function has no signature to check.
     try:
-        return function(*grid)
+        # Under jit too, a function of known coordinates alone may then use NumPy.
+        with jax.ensure_compile_time_eval():
+            return function(*grid)
     except (TypeError, ValueError) as error:
         raise TypeError(
             f"{name} failed on the arrays of space.grid ({error}). Write it with jax.numpy in "

@@ -1,0 +1,27 @@
+import os
+
+import jax
+import pytest
+
+os.environ["MPLBACKEND"] = "agg"
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_numpy_rank_promotion", "raise")
+
+_compiled = []
+jax.monitoring.register_event_duration_secs_listener(
+    lambda event, seconds, **_: event.endswith("backend_compile_duration") and _compiled.append(1)
+)
+
+
+@pytest.fixture
+def compilations():
+    """A list that gains an entry whenever XLA compiles anything."""
+    _compiled.clear()
+    return _compiled
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _release_programs():
+    # Each compiled kernel holds memory mappings, and a process may have only so many.
+    yield
+    jax.clear_caches()

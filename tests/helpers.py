@@ -1,0 +1,68 @@
+"""Small problems that many tests share, so that they also share compiled programs."""
+
+import os
+import subprocess
+import sys
+import textwrap
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import hbvm_jax as hb
+
+ROOT = Path(__file__).parents[1]
+FIXTURES = ROOT / "tests" / "fixtures"
+RING = hb.FourierGalerkin((0, 2 * np.pi), 16)
+RIPPLE = (lambda x: np.sin(x) + 0.5, lambda x: np.cos(2 * x))
+
+
+def ripple(span=(0, 1), y0=RIPPLE, strength=1.0, **options):
+    """Sine-Gordon on 16 points."""
+    wave = hb.SemilinearWave(RING, lambda u: strength * (1 - jnp.cos(u)))
+    options = {"h": None if "tol" in options else 0.1, "method": hb.HBVM(8, 4), **options}
+    return hb.solve(wave, y0, span, **options)
+
+
+def distance(a, b):
+    pairs = zip(jax.tree.leaves(a), jax.tree.leaves(b), strict=True)
+    return np.max([np.max(np.abs(np.asarray(x) - np.asarray(y))) for x, y in pairs])
+
+
+def final(solution):
+    return jax.tree.map(lambda rows: np.asarray(rows)[-1], solution.ys)
+
+
+def drift(solution):
+    return np.max(np.abs(solution.energy_error))
+
+
+def rates(errors):
+    return np.log2(np.divide(errors[:-1], errors[1:]))
+
+
+def slope(function, x, step=1e-3):
+    """A fourth-order central difference."""
+    near, far = (function(x + d) - function(x - d) for d in (step, 2 * step))
+    return float(8 * near - far) / (12 * step)
+
+
+def start_python(code, *arguments, **environment):
+    prelude = "import sys, jax, jax.numpy as jnp, numpy as np, hbvm_jax as hb\n"
+    return subprocess.Popen(
+        [sys.executable, "-c", prelude + textwrap.dedent(code), *map(str, arguments)],
+        env={**os.environ, "PYTHONPATH": str(ROOT), "JAX_ENABLE_X64": "1", **environment},
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+    )
+
+
+def finish(process):
+    try:
+        output, errors = process.communicate(timeout=240)
+    finally:
+        process.kill()
+    assert process.returncode == 0, errors
+    return output, errors

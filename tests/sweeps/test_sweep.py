@@ -1,0 +1,101 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import hbvm_jax as hb
+from tests.helpers import distance, ripple, slope
+
+
+def run(strength, h=0.1):
+    return ripple(strength=strength, h=h, t_eval=[0, 0.33, 1], throw=False)
+
+
+@pytest.mark.parametrize("batch_size", [None, 1, 2])
+def test_a_sweep_equals_a_loop(batch_size):
+    axes = {"strength": [1, 2, 3], "h": [0.3, 0.05]}
+    result = hb.sweep(run, axes, batch_size=batch_size)
+    assert result.values.energy_error.shape == (3, 2, 3)
+    assert {name: values.tolist() for name, values in result.axes.items()} == axes
+    for i, j in np.ndindex(3, 2):
+        alone = run(axes["strength"][i], axes["h"][j])
+        assert distance([rows[i, j] for rows in result.values.ys], alone.ys) < 1e-14
+
+
+def test_sweeping_again_compiles_nothing(compilations):
+    def again(scale):
+        return hb.sweep(lambda a: run(scale * a), {"a": scale * np.arange(4.0)}).values.energy
+
+    first = again(1.5)
+    assert compilations
+    compilations.clear()
+    assert distance(again(2.5), first) > 1
+    assert not compilations
+
+
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["plain", "jitted"])
+def test_a_batch_holds_members_of_about_the_same_pace(batches, wrap):
+    function = wrap(lambda n, a: run(a, 1 / n).stats["steps"])
+    axes = {"n": np.geomspace(3, 300, 30), "a": np.linspace(1, 2, 6)}
+    steps = hb.sweep(function, axes, batch_size=16).values.ravel()
+    assert min(batch.width for batch in batches) > 1
+    assert sum(batch.width * steps[batch.members].max() for batch in batches) < 1.25 * steps.sum()
+
+
+def test_a_failed_member_neither_stops_nor_changes_the_others():
+    def throwing(a):
+        return ripple(strength=a).ys[0][-1]
+
+    clean = hb.sweep(throwing, {"a": [1.0, 1.0, 1.0, 2.0]})
+    with pytest.warns(UserWarning, match="2 of 4 members failed"):
+        result = hb.sweep(throwing, {"a": [1.0, np.nan, 1e7, 2.0]})
+    assert result.ok.tolist() == [True, False, False, True]
+    assert distance(result.values[::3], clean.values[::3]) == 0
+
+
+def test_axes_of_methods_sizes_and_arrays():
+    result = hb.sweep(
+        lambda method, y0: ripple(y0=y0, method=method),
+        {"method": [hb.HBVM(2, 1), hb.StormerVerlet()], "y0": np.array([[1.0, 0], [0, 1]])},
+    )
+    assert (
+        distance(result.values.ys[0][1, 0], ripple(y0=(1, 0), method=hb.StormerVerlet()).ys[0])
+        < 1e-14
+    )
+    errors = hb.sweep(lambda k: ripple(method=hb.HBVM(k, 1)).energy_error[-1], {"k": [1, 6]}).values
+    assert abs(errors[1]) < 1e-14 < 1e-6 < abs(errors[0])
+
+
+def test_a_sweep_can_be_differentiated():
+    def loss(scale):
+        return jnp.sum(hb.sweep(lambda a: run(scale * a).ys[0][-1, 0], {"a": [1.0, 2.0]}).values)
+
+    assert jax.grad(loss)(1.0) == pytest.approx(slope(loss, 1.0), rel=1e-8)
+
+
+def test_many_members_and_one_bar(capsys):
+    result = hb.sweep(
+        lambda a, b: a * b, {"a": np.arange(1000.0), "b": np.arange(7)}, progress=True
+    )
+    assert (result.values == np.outer(np.arange(1000), np.arange(7))).all()
+    bar = capsys.readouterr().err
+    assert bar.count("\n") == 1
+    assert "7000/7000" in bar
+
+
+@pytest.mark.parametrize(
+    ("function", "axes", "options", "message"),
+    [
+        (run, {}, {}, "axes must map"),
+        (run, {"strength": 1.0}, {}, "axis 'strength'"),
+        (run, {"strength": []}, {}, "axis 'strength'"),
+        (run, {"gamma": [1.0]}, {}, "gamma"),
+        (run, {"strength": [1.0]}, {"batch_size": 0}, "batch_size"),
+        (run, {"strength": [1.0]}, {"devices": 2}, r"jax.devices\(\)"),
+        (lambda a: float(a), {"a": [1.0]}, {}, "cannot be traced"),
+        (lambda n: jnp.zeros(n), {"n": [1, 2]}, {}, "shape changes along n"),
+    ],
+)
+def test_bad_sweeps_are_explained(function, axes, options, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        hb.sweep(function, axes, **options)
