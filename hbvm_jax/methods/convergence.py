@@ -5,6 +5,7 @@ The loop stops when the next update is predicted to be far below round-off, or w
 have stopped shrinking at the level of round-off. Every test is relative.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -18,8 +19,9 @@ from .method import Count, code_unless
 from .stages import Rows
 
 # In units of the machine epsilon.
-_TARGET = 1 / 64  # for the predicted update
-_ROUND_OFF = 8  # an update this small that does not shrink is noise
+_TARGET = 2**-12  # for the predicted update
+_ROUND_OFF = 1  # for the update itself
+_NOISE = 8  # an update this small that does not shrink is noise
 _FLOOR = 1024  # and so is one this small, after _PATIENCE iterations without progress
 _PATIENCE = 8
 
@@ -33,7 +35,9 @@ class Gauge(NamedTuple):
     componentwise: bool
 
     def extent(self, rows: Rows) -> Float[Array, "..."]:
-        return self.unit * jnp.max(jnp.abs(rows), axis=0 if self.componentwise else None)
+        # Unrolled, the maximum over rows is vectorised; a reduction is not.
+        largest = functools.reduce(jnp.maximum, jnp.unstack(jnp.abs(rows)))
+        return self.unit * (largest if self.componentwise else jnp.max(largest))
 
 
 class Root(NamedTuple):
@@ -45,15 +49,24 @@ class Root(NamedTuple):
 
 
 class _Progress(NamedTuple):
+    """All real numbers, carried as one array: each array in a loop costs a kernel of its own."""
+
+    count: Any = 0.0
     #: The last relative update, and its ratio to the one before.
-    update: Float[Array, ""]
-    rate: Float[Array, ""]
+    update: Any = 1.0
+    rate: Any = 1.0
+    #: The next update, if it falls by the worse of the last two ratios.
+    predicted: Any = 1.0
     #: The smallest updates so far: against each component's own size, and against the largest.
-    best_own: Float[Array, ""]
-    best_overall: Float[Array, ""]
-    peak: Float[Array, "..."]
-    idle: Count
-    converged: Bool[Array, ""]
+    best_own: Any = 4.0
+    best_overall: Any = 4.0
+    #: The last update against the largest component.
+    overall: Any = 1.0
+    #: Iterations without a new smallest update.
+    idle: Any = 0.0
+
+
+_State = tuple[Rows, Any, Float[Array, "..."], Float[Array, " 8"]]
 
 
 def converge(
@@ -67,56 +80,59 @@ def converge(
 ) -> Root:
     """Repeat x ← x + update(x). If `impatient`, give up as soon as it stops making progress."""
 
-    def unfinished(state: tuple[Rows, Any, Count, _Progress]) -> Bool[Array, ""]:
-        *_, count, progress = state
-        going = ~progress.converged & jnp.isfinite(progress.update) & (count < max_iterations)
+    def unfinished(state: _State) -> Bool[Array, ""]:
+        progress = _Progress(*state[-1])
+        going = jnp.isfinite(progress.update) & (progress.count < max_iterations)
         if impatient:
             going &= (progress.idle < 3) | (progress.best_overall <= _FLOOR * epsilon())
-        return going
+        return going & ~_has_converged(progress)
 
-    def iterate(state: tuple[Rows, Any, Count, _Progress]) -> tuple[Rows, Any, Count, _Progress]:
-        value, _, count, progress = state
+    def iterate(state: _State) -> _State:
+        value, _, last_size, progress = state
         change, byproduct = update(value)
         value += change
         size = gauge.base + gauge.extent(value)
-        return value, byproduct, count + 1, _assess(progress, gauge.extent(change), size, count)
+        progress = _assess(_Progress(*progress), gauge.extent(change), size, last_size)
+        return value, byproduct, size, jnp.stack(progress)
 
-    one, zero = jnp.ones((), guess.dtype), jnp.int32(0)
-    peak = gauge.base + gauge.extent(guess)
-    start = _Progress(one, one, 4 * one, 4 * one, peak, zero, jnp.bool_(False))
-    value, byproduct, count, end = jax.lax.while_loop(
-        unfinished, iterate, (guess, byproduct, zero, start)
-    )
+    size = jnp.zeros(guess.shape[1:] if gauge.componentwise else (), guess.dtype)
+    start = guess, byproduct, size, jnp.array(_Progress(), guess.dtype)
+    value, byproduct, _, progress = jax.lax.while_loop(unfinished, iterate, start)
+    end = _Progress(*progress)
     # Overflow in a later iteration is divergence; in the first, the input was at fault.
-    bad_input = (count == 1) & ~jnp.isfinite(end.update)
+    bad_input = (end.count == 1) & ~jnp.isfinite(end.update)
     failure = jnp.where(bad_input, jnp.int32(Code.NOT_FINITE), jnp.int32(Code.NOT_CONVERGED))
-    return Root(value, byproduct, code_unless(end.converged, failure), count)
+    return Root(value, byproduct, code_unless(_has_converged(end), failure), end.count.astype(jnp.int32))
 
 
 def _assess(
-    last: _Progress, change: Float[Array, "..."], size: Float[Array, "..."], count: Count
+    last: _Progress, change: Float[Array, "..."], size: Float[Array, "..."], last_size: Float[Array, "..."]
 ) -> _Progress:
-    tiny, eps = jnp.finfo(change.dtype).tiny, epsilon()
-    own = jnp.max(change / jnp.maximum(size, tiny))
+    tiny = jnp.finfo(change.dtype).tiny
+    # A size that has overflowed must not make the update look small.
+    own = jnp.max(jnp.where(jnp.isfinite(size), change / jnp.maximum(size, tiny), jnp.inf))
     overall = jnp.max(change) / jnp.maximum(jnp.max(size), tiny)
-    rate = jnp.where(count == 0, 1.0, own / jnp.maximum(last.update, tiny))
+    rate = jnp.where(last.count == 0, 1.0, own / jnp.maximum(last.update, tiny))
     better_own, better_overall = own < 0.9 * last.best_own, overall < 0.9 * last.best_overall
-    idle = jnp.where(better_own | better_overall, 0, last.idle + 1)
     # A small component that is diverging must not pass for noise beside the large ones.
-    growing = jnp.any(size > 2 * last.peak)
-    idle = jnp.where(growing & (overall <= _FLOOR * eps), 0, idle)
-    predicted = own * jnp.minimum(jnp.maximum(rate, last.rate), 1.0)
-    converged = (
-        (predicted <= _TARGET * eps)
-        | ((idle >= 1) & (own <= _ROUND_OFF * eps))
-        | ((idle >= _PATIENCE) & (overall <= _FLOOR * eps))
-    )
+    growing = jnp.any(size > 1.25 * last_size) & (overall <= _FLOOR * epsilon())
     return _Progress(
+        last.count + 1,
         own,
         rate,
+        own * jnp.maximum(rate, last.rate),
         jnp.where(better_own, own, last.best_own),
         jnp.where(better_overall, overall, last.best_overall),
-        jnp.where(growing, jnp.maximum(size, last.peak), last.peak),
-        idle,
-        converged & jnp.all(jnp.isfinite(size)),
+        overall,
+        jnp.where(better_own | better_overall | growing, 0.0, last.idle + 1),
     )
+
+
+def _has_converged(progress: _Progress) -> Bool[Array, ""]:
+    eps = epsilon()
+    return (
+        (progress.predicted <= _TARGET * eps)
+        | (progress.update <= _ROUND_OFF * eps)
+        | ((progress.idle >= 1) & (progress.update <= _NOISE * eps))
+        | ((progress.idle >= _PATIENCE) & (progress.overall <= _FLOOR * eps))
+    ) & jnp.isfinite(progress.update)

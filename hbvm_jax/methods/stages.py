@@ -11,10 +11,11 @@ G = Λ(y₀ e₀ + h X Z) + source + remainder(Z). Only the remainder needs the 
 s rows are ever transformed.
 """
 
+import functools
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from ..support.transforms import times
@@ -126,5 +127,10 @@ class StageEquation(eqx.Module):
 
     def _from(self, start: Float[Array, "2 ..."], h: Scalar, rates: Rows) -> Rows:
         """start e₀ + h X rates."""
-        first = np.eye(self.s, 1, dtype=rates.dtype).reshape(-1, *[1] * (rates.ndim - 1))
-        return first * start[:1] + (first * start[1:] + h * mix(integration_matrix(self.s), rates))
+        # X is tridiagonal. Written row by row it fuses with its neighbours, unlike a product.
+        rows = jnp.unstack(rates)
+        first, *rest = (
+            h * functools.reduce(jnp.add, [float(x) * row for x, row in zip(weights, rows, strict=True) if x])
+            for weights in integration_matrix(self.s)
+        )
+        return jnp.stack([start[0] + (start[1] + first), *rest])
