@@ -56,8 +56,9 @@ def _unflatten(vector: Float[Array, " n"], like: PyTree[Array]) -> PyTree[Array]
 class _Polynomial(diffrax.AbstractLocalInterpolation):
     """The polynomial of one step."""
 
-    t0: Any
-    t1: Any
+    # mypy takes Equinox's abstract fields for class variables.
+    t0: Any  # type: ignore[misc]
+    t1: Any  # type: ignore[misc]
     y0: PyTree[Array]
     coefficients: Float[Array, "s n"]
 
@@ -80,7 +81,8 @@ class DiffraxHBVM(diffrax.AbstractAdaptiveSolver):
 
     method: HBVM
 
-    term_structure: ClassVar = diffrax.ODETerm
+    # Wider than ODETerm, to admit the term that BacksolveAdjoint wraps around one.
+    term_structure: ClassVar = diffrax.AbstractTerm
     interpolation_cls: ClassVar[Callable[..., _Polynomial]] = _Polynomial
 
     def __init__(self, k: int, s: int, iteration: Iteration | None = None) -> None:
@@ -96,6 +98,11 @@ class DiffraxHBVM(diffrax.AbstractAdaptiveSolver):
         return terms.vf(t0, y0, args)
 
     def init(self, terms: Any, t0: Any, t1: Any, y0: PyTree, args: PyTree) -> PyTree:
+        inner = terms
+        while hasattr(inner, "term"):
+            inner = inner.term
+        if not isinstance(inner, diffrax.ODETerm):
+            raise TypeError(f"DiffraxHBVM solves one ODETerm; got {type(inner).__name__}.")
         y, t = _flatten(y0), jnp.asarray(t0, real_dtype())
         return jnp.zeros_like(y), self.method.start(_field(terms, y0, args), t, y)
 

@@ -4,6 +4,9 @@ import jax
 import pytest
 
 os.environ["MPLBACKEND"] = "agg"
+# The tests spend their time compiling, and this halves it. Set it to 0 to test the code as shipped.
+unoptimised = os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1") == "1"
+jax.config.update("jax_disable_most_optimizations", unoptimised)
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 

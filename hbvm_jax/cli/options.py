@@ -6,11 +6,16 @@ from typing import Any
 import numpy as np
 
 from ..methods import Blended, FixedPoint, Newton
+from ..methods.iterations import Iteration
 from ..problems import catalogue
 from ..problems.grid import BOUNDARIES, SPACES
 from ..support.version import __version__
 
-ITERATIONS = {"fixed-point": FixedPoint, "blended": Blended, "newton": Newton}
+ITERATIONS: dict[str, Callable[[], Iteration]] = {
+    "fixed-point": FixedPoint,
+    "blended": Blended,
+    "newton": Newton,
+}
 PARAMETERS = tuple(
     dict.fromkeys(key for name in catalogue.names() for key in catalogue.parameters(name))
 )

@@ -1,6 +1,7 @@
 """Pytrees as JSON."""
 
 import collections
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -48,6 +49,11 @@ def decode(layout: Layout, leaf: Callable[[Layout], Any]) -> PyTree:
             tuple(k) if isinstance(k, list) else k: c for k, c in zip(keys, children, strict=True)
         }
     if layout["kind"] == "record":
-        record: Any = collections.namedtuple
-        return record("Record", map(str, keys), rename=True)(*children)
+        return _record_type(tuple(map(str, keys)))(*children)
     return tuple(children) if layout["kind"] == "tuple" else children
+
+
+@functools.cache
+def _record_type(fields: tuple[str, ...]) -> Any:
+    """One class for each set of fields, so that q and p come back with the same structure."""
+    return collections.namedtuple("Record", fields, rename=True)

@@ -34,8 +34,8 @@ def sweep_to_dataset(sweep: Sweep) -> xarray.Dataset:
         label = name if values.ndim == 1 else f"{name}_values"
         writer.coords[label] = (name, *_numbered(name, values.ndim - 1)), values
         axes.append([name, label])
-    values = encode(sweep.values, writer.output)
-    return writer.dataset({"kind": "sweep", "axes": axes, "values": values})
+    outputs = encode(sweep.values, writer.output)
+    return writer.dataset({"kind": "sweep", "axes": axes, "values": outputs})
 
 
 class _Writer:

@@ -92,8 +92,8 @@ def converge(
         change, byproduct = update(value)
         value += change
         size = gauge.base + gauge.extent(value)
-        progress = _assess(_Progress(*progress), gauge.extent(change), size, last_size)
-        return value, byproduct, size, jnp.stack(progress)
+        assessed = _assess(_Progress(*progress), gauge.extent(change), size, last_size)
+        return value, byproduct, size, jnp.stack(assessed)
 
     size = jnp.zeros(guess.shape[1:] if gauge.componentwise else (), guess.dtype)
     start = guess, byproduct, size, jnp.array(_Progress(), guess.dtype)
@@ -102,11 +102,16 @@ def converge(
     # Overflow in a later iteration is divergence; in the first, the input was at fault.
     bad_input = (end.count == 1) & ~jnp.isfinite(end.update)
     failure = jnp.where(bad_input, jnp.int32(Code.NOT_FINITE), jnp.int32(Code.NOT_CONVERGED))
-    return Root(value, byproduct, code_unless(_has_converged(end), failure), end.count.astype(jnp.int32))
+    return Root(
+        value, byproduct, code_unless(_has_converged(end), failure), end.count.astype(jnp.int32)
+    )
 
 
 def _assess(
-    last: _Progress, change: Float[Array, "..."], size: Float[Array, "..."], last_size: Float[Array, "..."]
+    last: _Progress,
+    change: Float[Array, "..."],
+    size: Float[Array, "..."],
+    last_size: Float[Array, "..."],
 ) -> _Progress:
     tiny = jnp.finfo(change.dtype).tiny
     # A size that has overflowed must not make the update look small.

@@ -3,7 +3,6 @@
 import abc
 import functools
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -20,8 +19,6 @@ Weights = tuple[float, ...]
 
 class Splitting(Method):
     """The last kick of a step shares its force with the first of the next."""
-
-    order: int = eqx.field(static=True)
 
     @abc.abstractmethod
     def weights(self) -> tuple[Weights, Weights]:
@@ -97,7 +94,7 @@ class StormerVerlet(Splitting):
         self.order = _one_of(order, (2, 4, 6))
 
     def weights(self) -> tuple[Weights, Weights]:
-        drifts = np.ones(1)
+        drifts: np.ndarray = np.ones(1)
         for order in range(2, self.order, 2):
             outer = 1 / (2 - 2 ** (1 / (order + 1)))
             drifts = np.kron([outer, 1 - 2 * outer, outer], drifts)

@@ -42,11 +42,7 @@ class HBVM(Method):
             raise TypeError(
                 f"iteration must be FixedPoint(), Blended(), Newton() or None; got {iteration!r}."
             )
-        self.iteration = iteration
-
-    @property
-    def order(self) -> int:
-        return 2 * self.s
+        self.iteration, self.order = iteration, 2 * self.s
 
     @property
     def energy_order(self) -> int:

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 
 from ..support.status import Code
-from ..support.transforms import one_or_nan, select
+from ..support.transforms import one_or_nan
 from .convergence import Gauge, Root
 from .iterations import Iteration
 from .stages import Rows, StageEquation
@@ -27,7 +27,7 @@ def solve_stages(equation: StageEquation, predicted: Rows, *, iteration: Iterati
     guess = iteration.guess(equation, predicted)
     root = iteration.solve(equation, lambda z: _evaluate(equation, z), guess, predicted, gauge)
     # A step that failed may be retried, and must not leave NaN in the derivatives of the rest.
-    value, remainder = select(root.code == Code.OK, root[:2], (0.0, 0.0))
+    value, remainder = (jnp.where(root.code == Code.OK, rows, 0.0) for rows in root[:2])
     return root._replace(value=value, byproduct=remainder)
 
 

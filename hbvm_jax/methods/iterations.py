@@ -35,7 +35,8 @@ class Iteration(eqx.Module):
         if not equation.system.semilinear:
             # The remainder then holds the stiff part too, and that cannot be extrapolated.
             return equation.zeros()
-        return self.preconditioner(equation)(equation.residual(equation.zeros(), remainder))
+        # The linear part is solved exactly once, which leaves any iteration only the remainder.
+        return Newton().preconditioner(equation)(equation.residual(equation.zeros(), remainder))
 
     def solve(
         self,

@@ -27,7 +27,7 @@ class Step(NamedTuple):
 
 
 class Method(eqx.Module):
-    order: eqx.AbstractVar[int]
+    order: int = eqx.field(static=True)
 
     @abc.abstractmethod
     def start(self, system: Dynamics, t: Scalar, y: Modes) -> Memory: ...

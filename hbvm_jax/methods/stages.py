@@ -130,7 +130,10 @@ class StageEquation(eqx.Module):
         # X is tridiagonal. Written row by row it fuses with its neighbours, unlike a product.
         rows = jnp.unstack(rates)
         first, *rest = (
-            h * functools.reduce(jnp.add, [float(x) * row for x, row in zip(weights, rows, strict=True) if x])
+            h
+            * functools.reduce(
+                jnp.add, [float(x) * row for x, row in zip(weights, rows, strict=True) if x]
+            )
             for weights in integration_matrix(self.s)
         )
         return jnp.stack([start[0] + (start[1] + first), *rest])

@@ -57,7 +57,7 @@ class Grid:
 
 def _end(kind: str, x: float, data: Field | None) -> Boundary:
     if data is None:
-        return Dirichlet() if kind == "dirichlet" else Neumann()
+        return Dirichlet(0.0) if kind == "dirichlet" else Neumann(0.0)
     if kind == "dirichlet":
         return Dirichlet(lambda t: data(x, t))
     return Neumann(lambda t: jax.jvp(lambda x: data(x, t), (float(x),), (1.0,))[1])

@@ -108,7 +108,9 @@ class Course(eqx.Module):
 
     def rejoin(self, cursor: Cursor) -> Cursor:
         """Leave the side steps behind. A failed run stays where it failed."""
-        fresh = cursor._replace(tip=cursor.trunk, on_trunk=True, arrived=False)
+        fresh = cursor._replace(
+            tip=cursor.trunk, on_trunk=jnp.bool_(True), arrived=jnp.bool_(False)
+        )
         return select(cursor.code == Code.OK, fresh, cursor)
 
     def blank_records(self, cursor: Cursor, rows: int | None = None) -> Record:

@@ -48,7 +48,7 @@ def _resume(
     trunk = Node(**checkpoint["trunk"])
     if jax.tree.map(jnp.shape, trunk) != jax.tree.map(jnp.shape, fresh):
         return control, fresh
-    _, hamiltonian = request.system.energies(checkpoint["y"], request.reached)
+    _, hamiltonian = request.system.energies(checkpoint["y"], fresh.t)
     change = jnp.abs(hamiltonian - checkpoint["hamiltonian"])
     unchanged = (
         (checkpoint["setting"] == request.setting)

@@ -1,8 +1,11 @@
 """What `solve` tells an enclosing `sweep` about itself.
 
 A sweep sees only the jaxpr of the user's function. So, while one is being traced, each solve
-leaves calls to these identities in it, and the sweep finds them by name.
+leaves marks in it: calls to jitted identities, which the sweep finds by name.
 """
+
+import functools
+from collections.abc import Callable
 
 import jax
 from jaxtyping import PyTree
@@ -10,24 +13,16 @@ from jaxtyping import PyTree
 #: True while a sweep traces its function. It is part of `jit`'s cache key.
 in_sweep = jax.make_user_context(default_value=False)
 
-
-@jax.jit
-def hbvm_pace(value: PyTree) -> PyTree:
-    """Marks the numbers that set how many steps are taken."""
-    return value
-
-
-@jax.jit
-def hbvm_state(value: PyTree) -> PyTree:
-    """Marks a state, whose size sets the size of a batch."""
-    return value
+PACE = "hbvm_pace"  # on the numbers that set how many steps are taken
+STATE = "hbvm_state"  # on a state, whose size sets the size of a batch
+PROGRESS = "hbvm_progress"  # the solve asked for a bar
+THROW = "hbvm_throw"  # the solve would have raised on failure
 
 
-@jax.jit
-def hbvm_progress() -> None:
-    """Marks a solve that asked for a bar."""
+@functools.cache
+def marker(name: str) -> Callable[..., PyTree]:
+    def identity(*values: PyTree) -> PyTree:
+        return values
 
-
-@jax.jit
-def hbvm_throw() -> None:
-    """Marks a solve that would have raised on failure."""
+    identity.__name__ = name
+    return jax.jit(identity)

@@ -31,8 +31,8 @@ _STEPS_PER_REPORT = 32
 
 class Journey(NamedTuple):
     cursor: Cursor
-    #: Of the next target.
-    index: Int[Array, ""]
+    #: The index of the next target.
+    upcoming: Int[Array, ""]
     records: Record
 
 
@@ -54,7 +54,7 @@ def run_open(
         return True if pause_at is None else cursor.attempts < pause_at
 
     def visit(journey: Journey) -> Journey:
-        target = course.targets[journey.index]
+        target = course.targets[journey.upcoming]
 
         def pending(cursor: Cursor) -> Flag:
             return course.pending(cursor, target, always_land=always_land)
@@ -69,16 +69,16 @@ def run_open(
         # Without pauses the index is the same for a whole batch, which keeps `vmap` cheap.
         reached = jnp.bool_(True) if pause_at is None else ~pending(cursor)
         judged, record = course.record(cursor, target)
-        following = course.targets[jnp.minimum(journey.index + 1, course.saves)]
-        moves_on = journey.index < course.saves if always_land else following != target
+        following = course.targets[jnp.minimum(journey.upcoming + 1, course.saves)]
+        moves_on = journey.upcoming < course.saves if always_land else following != target
         judged = select(moves_on, course.rejoin(judged), judged)
-        records = _store(journey.records, journey.index, record)
+        records = _store(journey.records, journey.upcoming, record)
         return Journey(
-            select(reached, judged, cursor), journey.index + reached.astype(int), records
+            select(reached, judged, cursor), journey.upcoming + reached.astype(int), records
         )
 
     return jax.lax.while_loop(
-        lambda j: (j.index <= course.saves) & may_go_on(j.cursor), visit, journey
+        lambda j: (j.upcoming <= course.saves) & may_go_on(j.cursor), visit, journey
     )
 
 
@@ -116,13 +116,13 @@ def run_bounded(course: Course, journey: Journey, events: int, report: Report = 
         if report is not None:
             report(course, journey.cursor)
         run = jax.checkpoint(chunk, prevent_cse=False) if is_long else chunk
-        (cursor, index), (rows, records) = run((journey.cursor, journey.index))
+        (cursor, index), (rows, records) = run((journey.cursor, journey.upcoming))
         # Distinct rows, the unused ones out of range, give the scatter a cheap derivative.
         rows = jnp.where(rows < course.saves, rows, course.saves + jnp.arange(length))
         return Journey(cursor, index, _store(journey.records, rows, records)), None
 
     journey, _ = jax.lax.scan(leg, journey, length=-(-events // length))
-    unfinished = is_active((journey.cursor, journey.index))
+    unfinished = is_active((journey.cursor, journey.upcoming))
     code = jnp.where(unfinished, jnp.int32(Code.MAX_STEPS), journey.cursor.code)
     return journey._replace(cursor=journey.cursor._replace(code=code))
 
@@ -165,7 +165,9 @@ def _tie_missing_rows(journey: Journey, tangent: Journey, inputs: PyTree) -> Jou
 
     They are later multiplied by NaN, which must reach the gradient: a zero would pass for a result.
     """
-    total = sum(jnp.sum(leaf.real) for leaf in jax.tree.leaves(inputs) if eqx.is_inexact_array(leaf))
+    total = sum(
+        jnp.sum(leaf.real) for leaf in jax.tree.leaves(inputs) if eqx.is_inexact_array(leaf)
+    )
 
     def tie(rows: Array, change: Array | None) -> Array | None:
         if not eqx.is_inexact_array(rows):

@@ -5,8 +5,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
+from ..support.status import Code
 from ..support.transforms import batch_max
 from .course import Course, Cursor
 
@@ -25,7 +26,8 @@ def show_fraction(bar: Any, fraction: float) -> None:
         bar.update(min(fraction, 1.0) - bar.n)
 
 
-def fraction_done(t0: Any, t1: Any, t: Any) -> Any:
+def fraction_done(span: Any, t: Any) -> Any:
+    t0, t1 = span
     return (t - t0) / (t1 - t0 + (t1 == t0))
 
 
@@ -51,8 +53,8 @@ _traced_bar = _TracedBar()
 
 def report(course: Course, cursor: Cursor, *, last: bool = False) -> None:
     """Show the slowest running member of the batch, from the first device alone."""
-    t0, t1, t = jax.lax.stop_gradient((course.t0, course.targets[-1], cursor.tip.t))
-    done: Float[Array, ""] = jnp.where(cursor.code == 0, fraction_done(t0, t1, t), 1.0)
+    *span, t = jax.lax.stop_gradient((course.t0, course.targets[-1], cursor.tip.t))
+    done = jnp.where(cursor.code == Code.OK, fraction_done(span, t), 1.0)
     slowest = -batch_max(-done)
     shards = jax.sharding.get_abstract_mesh().manual_axes
     is_first = jax.lax.axis_index(shards) == 0 if shards else True

@@ -75,12 +75,12 @@ def solve(
     memory.require_memory(what, needed, memory.device_memory())
 
     if hints.in_sweep.value:
-        hints.hbvm_pace((request.span, request.setting))
-        hints.hbvm_state(request.state)
+        hints.marker(hints.PACE)(request.span, request.setting)
+        hints.marker(hints.STATE)(request.state)
         if progress:
-            hints.hbvm_progress()
+            hints.marker(hints.PROGRESS)()
         if throw:
-            hints.hbvm_throw()
+            hints.marker(hints.THROW)()
         return _solve_traced(request, request.events(), False, False, needed)
     if not is_eager(request):
         return _solve_traced(request, request.events(), throw, progress, needed)
@@ -150,9 +150,11 @@ def _solve_in_slices(request: Request, progress: bool) -> Solution:
             began = time.perf_counter()
             done += steps
             journey = _run_slice(course, journey, np.asarray(done))
-            finished = int(journey.index) > course.saves
+            finished = int(journey.upcoming) > course.saves
             if bar is not None:
-                show_fraction(bar, fraction_done(*request.span, float(journey.cursor.tip.t)))
+                show_fraction(
+                    bar, float(fraction_done(request.span, np.asarray(journey.cursor.tip.t)))
+                )
             if finished:
                 return _finish(request, course, start, journey)
             growth = _SECONDS_PER_SLICE / max(time.perf_counter() - began, 1e-6)

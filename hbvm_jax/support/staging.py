@@ -66,10 +66,11 @@ def stage(function: Callable[..., PyTree], *args: PyTree) -> Staged:
     variables, constants = list(jaxpr.constvars), list(closed.consts)
 
     def lift(atom: Any) -> Any:
-        if not isinstance(atom, core.Literal) or not np.issubdtype(atom.aval.dtype, np.inexact):
+        aval = atom.aval
+        if not isinstance(atom, core.Literal) or not np.issubdtype(aval.dtype, np.inexact):
             return atom
-        variables.append(core.Var(atom.aval))
-        constants.append(np.asarray(atom.val, atom.aval.dtype))
+        variables.append(core.Var(aval))
+        constants.append(np.asarray(atom.val, aval.dtype))
         return variables[-1]
 
     # Exponents stay literal, so that XLA can turn u**2.0 into a product.

@@ -4,7 +4,7 @@ import functools
 import os
 import queue
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Sequence
 from typing import Any
 
 import jax
@@ -66,7 +66,9 @@ class Runner:
         self._mesh = Mesh(np.array(devices), ("members",))
         self._programs: dict[tuple[int, int], Callable[[list[Array]], list[Array]]] = {}
 
-    def run(self, batches: list[Batch], keep: Callable[[Batch, Leaves], None]) -> Iterator[Batch]:
+    def run(
+        self, batches: list[Batch], keep: Callable[[Batch, Leaves], None]
+    ) -> Generator[Batch, None, None]:
         """Pass each batch's results to `keep`, and yield the batch. Waiting is interruptible."""
         for batch in batches:
             self._compile(batch)

@@ -61,7 +61,7 @@ def sweep(
         results.attach(Store(store, members), runner, spans_processes(devices))
 
     workers = count_workers(devices)
-    surveys = [survey(variant.function) for variant in members.variants]
+    surveys = [survey(v.function.program, len(members.traced)) for v in members.variants]
     batches = []
     for variant, found in zip(members.variants, surveys, strict=True):
         new = schedule(members, variant, found, results.missing, batch_size, devices, workers)

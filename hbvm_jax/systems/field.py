@@ -74,6 +74,7 @@ class FieldSystem(System):
         return energy, energy + supplied
 
     def staged(self, state: PyTree) -> tuple[Self, PyTree]:
+        fields: PyTree
         if len(self.names) == 1:
             fields = self._sample(self.names[0], state)
         else:

@@ -23,10 +23,9 @@ def test_tables_are_orthonormal_and_exactly_symmetric(k, s):
     assert (rule.integrate[::-1] == -signs * rule.integrate).all()
 
 
-@pytest.mark.parametrize(("s", "h"), [(1, 0.05), (2, 0.1), (3, 0.2), (4, 0.25)])
+@pytest.mark.parametrize(("s", "h"), [(1, 0.05), (2, 0.05), (3, 0.1), (4, 0.125)])
 def test_order_is_2s(s, h):
-    problem = hb.problems.get("sine-gordon", gamma=1.5, points=256)
-    runs = [problem.solve(t_span=(0, 2), h=h / n, method=hb.HBVM(s + 4, s)) for n in (1, 2, 4)]
+    runs = [ripple((0, 2), h=h / n, method=hb.HBVM(s + 4, s)) for n in (1, 2, 4)]
     changes = [distance(final(a), final(b)) for a, b in zip(runs, runs[1:], strict=False)]
     assert rates(changes) == pytest.approx(2 * s, abs=0.15)
 
@@ -44,9 +43,9 @@ def test_a_polynomial_energy_is_conserved_exactly_from_k_equal_to_half_its_degre
     assert drift(fewer) > 1e-9
 
 
-@pytest.mark.parametrize("k", [1, 2, 3])
-def test_energy_error_is_of_order_2k(k):
-    errors = [drift(ripple((0, 2), h=h, method=hb.HBVM(k, 1))) for h in (0.05, 0.025)]
+@pytest.mark.parametrize(("k", "h"), [(1, 0.1), (2, 0.1), (3, 0.2)])
+def test_energy_error_is_of_order_2k(k, h):
+    errors = [drift(ripple((0, 2), h=h / n, method=hb.HBVM(k, 1))) for n in (1, 2)]
     assert rates(errors) == pytest.approx(2 * k, abs=0.1)
 
 

@@ -110,7 +110,8 @@ def test_float32_runs_to_its_own_round_off_with_one_warning():
             for options in {}, {"method": hb.HBVM(24, 16), "h": 1.0}, {"tol": 1e-5}:
                 solution = problem.solve(t_span=(0, 20), **options)
                 assert solution.ys[0].dtype == np.float32
-                print(abs(solution.energy_error[-1]) / solution.energy[0], problem.error(solution)[-1])
+                print(abs(solution.energy_error[-1]) / solution.energy[0])
+                print(problem.error(solution)[-1])
             """,
             JAX_ENABLE_X64="0",
         )

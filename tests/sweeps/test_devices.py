@@ -34,7 +34,8 @@ def test_three_devices_that_do_not_divide_the_batch(tmp_path):
 
         mesh = jax.sharding.Mesh(np.array(jax.devices()), ("d",))
         shown = jax.vmap(lambda a: ripple(strength=a, h=0.05, progress=True).ys[0][-1])
-        sharded = jax.shard_map(shown, mesh=mesh, in_specs=P("d"), out_specs=P("d"), check_vma=False)
+        specs = {"in_specs": P("d"), "out_specs": P("d")}
+        sharded = jax.shard_map(shown, mesh=mesh, **specs, check_vma=False)
         assert np.abs(jax.jit(sharded)(AXES["a"][:6]) - np.load(sys.argv[1])[:6, 1]).max() < 1e-14
         jax.effects_barrier()
     """

@@ -10,9 +10,9 @@ from tests.helpers import RING, distance, drift, final, rates, slope
 @pytest.mark.parametrize("name", ["schrodinger-soliton", "kdv-soliton"])
 @pytest.mark.parametrize(("s", "steps"), [(1, 80), (2, 40), (3, 20)])
 def test_order_is_2s(name, s, steps):
-    problem = hb.problems.get(name, speed=2.0)
-    t0, method = problem.t_span[0], hb.HBVM(2 * s, s)
-    runs = [problem.solve(t_span=(t0, t0 + 1), h=1 / n, method=method) for n in (steps, 2 * steps)]
+    problem, method = hb.problems.get(name, speed=2.0), hb.HBVM(2 * s, s)
+    system, y0 = problem.system, problem.exact(0.0)
+    runs = [hb.solve(system, y0, (0, 1), h=1 / n, method=method) for n in (steps, 2 * steps)]
     assert rates([problem.error(run)[-1] for run in runs]) == pytest.approx(2 * s, abs=0.35)
     assert max(map(drift, runs)) < 1e-14
 
