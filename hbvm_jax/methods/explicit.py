@@ -6,13 +6,13 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from ..support import arguments
 from ..support.status import Code
 from ..support.transforms import epsilon
-from ..systems.system import Dynamics, Modes, Scalar
-from .method import Count, Memory, Method, Step, code_unless
+from ..systems.system import Dynamics, Modes, Scalar, System
+from .method import Memory, Method, Step, code_unless
 
 Weights = tuple[float, ...]
 
@@ -70,14 +70,21 @@ class Splitting(Method):
         memory = {"gradient": gradient, "power": power, "kinetic": peak}
         return Step(jnp.stack([dq, dp]), work, memory, code, jnp.int32(0), jnp.zeros_like(h))
 
-    def judge(self, memory: Memory, energy: Scalar, energy_error: Scalar) -> Count:
-        # An instability that the potential causes need not overflow before the run ends. It shows
-        # as an energy error as large as the largest kinetic energy so far.
-        allowed = 0.9 * memory["kinetic"] + epsilon() ** 0.75 * (1 + jnp.abs(energy))
-        unstable = jnp.abs(energy_error) > allowed
-        return jnp.where(
-            unstable, jnp.int32(Code.UNSTABLE), super().judge(memory, energy, energy_error)
-        )
+    def is_unstable(
+        self, system: System, t: Scalar, y: Modes, memory: Memory, h: Scalar, error: Scalar
+    ) -> Bool[Array, ""]:
+        # An instability that the potential causes need not overflow before the run ends. But the
+        # growing mode soon fills the force, whose Rayleigh quotient never exceeds the largest ω².
+        probe = system.flow(memory["gradient"])
+        _, response = jax.jvp(lambda q: system.full_gradient(q, t), (y[0],), (probe,))
+        limit = stability_limit(*self.weights()) ** 2 * system.inner(probe, memory["gradient"])
+        unstable = h**2 * system.inner(probe, response) > limit
+        if system.power(system.to_values(y[0]), t) is not None:
+            return unstable
+        # An earlier instability, as in a close approach, leaves an energy error as large as the
+        # kinetic energy has been. A driven system can pass that mark while it starts from rest.
+        noise = epsilon() ** 0.75 * (1 + jnp.abs(system.energies(y, t)[0]))
+        return unstable | (jnp.abs(error) > 0.9 * memory["kinetic"] + noise)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(order={self.order})"

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Int
+from jaxtyping import Array, Bool, Int
 
 from ..support.status import Code
-from ..systems.system import Dynamics, Modes, Scalar
+from ..systems.system import Dynamics, Modes, Scalar, System
 
 #: What a method keeps from one step for the next. Saved solutions store it under these names.
 Memory = dict[str, Array]
@@ -54,9 +54,11 @@ class Method(eqx.Module):
     def check(self, system: Dynamics) -> None:
         """Refuse a system that the method cannot solve."""
 
-    def judge(self, memory: Memory, energy: Scalar, energy_error: Scalar) -> Count:
-        """The status of a state that is about to be saved."""
-        return code_unless(jnp.isfinite(energy_error), Code.NOT_FINITE)
+    def is_unstable(
+        self, system: System, t: Scalar, y: Modes, memory: Memory, h: Scalar, error: Scalar
+    ) -> Bool[Array, ""]:
+        """Whether steps of length `h` have spoilt `y`, whose energy error is `error`."""
+        return jnp.bool_(False)
 
 
 def code_unless(fine: Array, code: int | Count) -> Count:

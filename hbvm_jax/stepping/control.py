@@ -44,6 +44,10 @@ class Control(eqx.Module):
     def slack(self, node: Node, target: Scalar) -> Scalar:
         """A node this close to `target` is at it."""
 
+    def unchecked(self, node: Node) -> Scalar:
+        """The length of those steps to `node` whose error was not estimated."""
+        return jnp.zeros_like(node.h)
+
     @abc.abstractmethod
     def attempt(
         self, system: System, method: Method, node: Node, h: Scalar, whole: Bool[Array, ""]
@@ -64,6 +68,9 @@ class FixedSteps(Control):
     def slack(self, node: Node, target: Scalar) -> Scalar:
         rounding = 4 * epsilon() * jnp.maximum(jnp.abs(self.anchor), jnp.abs(target))
         return jnp.minimum(rounding, jnp.abs(node.h) / 1000)
+
+    def unchecked(self, node: Node) -> Scalar:
+        return jnp.where(node.steps > 0, node.h, 0.0)
 
     def attempt(
         self, system: System, method: Method, node: Node, h: Scalar, whole: Bool[Array, ""]

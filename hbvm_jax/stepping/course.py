@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from ..methods.method import Count, Method
+from ..methods.method import Count, Method, code_unless
 from ..support.staging import Staged
 from ..support.status import Code
 from ..support.transforms import select
@@ -101,7 +101,11 @@ class Course(eqx.Module):
         state = self.system.unpack(tip.y)
         energy, hamiltonian = self.system.energies(tip.y, tip.t)
         error = (hamiltonian - tip.budget) - tip.budget_compensation
-        verdict = self.method.judge(*jax.lax.stop_gradient((tip.memory, energy, error)))
+        evidence = self.system, tip.t, tip.y, tip.memory, self.control.unchecked(tip), error
+        unstable = self.method.is_unstable(*jax.lax.stop_gradient(evidence))
+        verdict = jnp.where(
+            unstable, jnp.int32(Code.UNSTABLE), code_unless(jnp.isfinite(error), Code.NOT_FINITE)
+        )
         code = jnp.where(cursor.code == Code.OK, verdict, cursor.code)
         saved = state if self.observe is None else self.observe(target, state)
         return cursor._replace(code=code), Record(saved, energy, error, code == Code.OK)

@@ -1,6 +1,8 @@
 """Progress bars, on the host and from inside compiled code."""
 
+import importlib
 import threading
+from importlib.util import find_spec
 from typing import Any
 
 import jax
@@ -14,8 +16,8 @@ from .course import Course, Cursor
 
 def open_bar(description: str, total: float | None = None, initial: int = 0) -> Any:
     """A bar that counts to `total`, or else one that shows a fraction."""
-    from tqdm.auto import tqdm
-
+    # Without ipywidgets, tqdm.auto greets a notebook with a warning.
+    tqdm = importlib.import_module("tqdm.auto" if find_spec("ipywidgets") else "tqdm").tqdm
     if total is not None:
         return tqdm(desc=description, total=total, initial=initial)
     return tqdm(desc=description, total=1.0, bar_format="{l_bar}{bar}| {elapsed}<{remaining}")

@@ -34,7 +34,8 @@ def test_one_force_evaluation_a_stage(method, stages):
 
     hb.solve(hb.MechanicalSystem(potential), (1.0, 0.0), (0, 1), h=0.1, method=method)
     jax.effects_barrier()
-    assert len(calls) == 10 * stages + 1
+    # One more starts the run, and one checks the stability at each saved time and at the end.
+    assert 10 * stages < len(calls) <= 10 * stages + 4
 
 
 def test_a_step_beyond_the_grid_s_limit_fails_before_anything_overflows():
@@ -44,13 +45,26 @@ def test_a_step_beyond_the_grid_s_limit_fails_before_anything_overflows():
         ripple(h=1.01 * limit, method=hb.StormerVerlet())
 
 
-def test_an_instability_from_the_potential_fails_too():
-    spring = hb.MechanicalSystem(lambda q: 50 * q**2)
+@pytest.mark.parametrize("potential", [lambda q: 50 * q**2, lambda q, t: 50 * q**2 + t * q])
+def test_an_instability_from_the_potential_fails_too(potential):
+    spring = hb.MechanicalSystem(potential)
     options = {"method": hb.StormerVerlet(), "throw": False}
     assert hb.solve(spring, (1.0, 0.0), (0, 2.1), h=0.1, **options).ok
     unstable = hb.solve(spring, (1.0, 0.0), (0, 2.1), h=0.21, **options)
     assert "stability limit" in unstable.status.message
     assert np.isnan(final(unstable)).all()
+
+
+def test_a_close_approach_that_the_step_cannot_follow_fails():
+    problem = hb.problems.get("kepler", eccentricity=0.99)
+    with pytest.raises(hb.SolveError, match="stability limit"):
+        problem.solve(t_span=(0, 10), h=0.01, method=hb.StormerVerlet())
+
+
+def test_a_start_from_rest_under_a_growing_force_is_no_instability():
+    space = hb.FiniteDifference((0, 1), 8, 2, hb.Dirichlet(lambda t: t**3), hb.Neumann(0))
+    wave, ts = hb.SemilinearWave(space, jnp.square), np.linspace(0, 1, 21)
+    assert hb.solve(wave, (0, 0), (0, 1), h=0.05, method=hb.StormerVerlet(), t_eval=ts).ok
 
 
 @pytest.mark.parametrize(
