@@ -1,0 +1,36 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from hbvm_jax.support.staging import stage
+
+
+def test_numbers_are_leaves_and_the_program_is_shared():
+    def scaled(number, array):
+        return stage(lambda x: number * x + array, np.ones(2))
+
+    first, second = scaled(2.0, np.zeros(2)), scaled(3.0, np.ones(2))
+    assert jax.tree.structure(first) == jax.tree.structure(second)
+    assert second(np.ones(2)).tolist() == [4, 4]
+    assert first.fingerprint() != second.fingerprint() == scaled(3.0, np.ones(2)).fingerprint()
+
+
+def test_functions_that_differ_never_share_a_result():
+    def hidden(array):
+        return jax.jit(lambda x: x * array)
+
+    def with_slope(slope):
+        function = jax.custom_jvp(lambda x: x)
+        function.defjvp(lambda x, dx: (x[0], slope * dx[0]))
+        return function
+
+    functions = [
+        *(jnp.sin, jnp.cos, lambda x: x - 2, lambda x: 2 - x, lambda x: x**2, lambda x: x**3),
+        *(lambda x: x**2.5, lambda x: x**3.5, lambda x: x[0] * x, lambda x: x[1] * x),
+        *(hidden(np.array([1.0, n])) for n in (2, 3)),
+        *map(with_slope, (2.0, 3.0)),
+    ]
+    x = np.array([0.5, 1.5])
+    run = jax.jit(lambda staged: jax.jvp(staged, (x,), (x,)))
+    for function in functions:
+        np.testing.assert_allclose(run(stage(function, x)), jax.jvp(function, (x,), (x,)), 1e-15)

@@ -1,0 +1,99 @@
+import collections
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import xarray
+
+import hbvm_jax as hb
+from tests.helpers import FIXTURES, RING, distance, final, ripple
+
+
+def through_a_file(result, tmp_path):
+    dataset = result.to_xarray()
+    dataset.to_netcdf(tmp_path / "result.nc", engine="h5netcdf")
+    xarray.testing.assert_identical(xarray.load_dataset(tmp_path / "result.nc"), dataset)
+    loaded = hb.load(tmp_path / "result.nc")
+    before, after = (getattr(r, "values", r) for r in (result, loaded))
+    assert jax.tree.structure(before) == jax.tree.structure(after)
+    for old, new in zip(jax.tree.leaves(before), jax.tree.leaves(after), strict=True):
+        np.testing.assert_array_equal(old, new, strict=True)
+    return dataset, loaded
+
+
+def test_a_wave(tmp_path):
+    dataset, _ = through_a_file(ripple(), tmp_path)
+    assert dataset.u.dims == dataset.v.dims == ("t", "x")
+    assert distance((dataset.x.values, dataset.t.values), (RING.x, np.array([0, 1]))) == 0
+    assert dataset.attrs.items() >= {"method": "HBVM(8, 4)", "h": 0.1, "format_version": 1}.items()
+    assert dataset.attrs["hbvm_jax_version"] == hb.__version__
+
+
+def test_a_complex_field_in_a_box(tmp_path):
+    system = hb.Schrodinger(hb.FourierGalerkin([(0, 1), (2, 4)], (4, 6)), jnp.square)
+    dataset, _ = through_a_file(hb.solve(system, 1 + 1j, (0, 0.1), h=0.05), tmp_path)
+    assert (dataset.psi.dims, dataset.psi.dtype) == (("t", "x", "y"), complex)
+    assert dataset.y[0] == 2
+
+
+def test_pytree_states_continue_from_a_file(tmp_path):
+    Pair = collections.namedtuple("Pair", "left right")
+    system = hb.MechanicalSystem(lambda q: jnp.sum(q["pair"].left ** 2) + q["pair"].right ** 4)
+    y0 = [{"pair": Pair([1.0, 2.0], 1.0)}] * 2
+    dataset = hb.solve(system, y0, (0, 1), h=0.1).to_xarray()
+    assert dataset.q_pair_left.dims == dataset.p_pair_left.dims
+    dataset.to_netcdf(tmp_path / "ode.nc")
+    rest = hb.solve(system, hb.load(tmp_path / "ode.nc"), (1, 2), h=0.1)
+    assert distance(final(rest), final(hb.solve(system, y0, (0, 2), h=0.1))) == 0
+
+
+def test_a_sweep_with_failures_and_times_that_differ(tmp_path):
+    result = hb.sweep(
+        lambda a, h: ripple((0, 10 * h), strength=a, h=h, throw=False),
+        {"a": [1.0, np.nan], "h": [0.1, 0.2]},
+    )
+    dataset, loaded = through_a_file(result, tmp_path)
+    assert dataset.u.dims == ("a", "h", "t", "x")
+    assert dataset.t_values[0, :, 1].values.tolist() == [1, 2]
+    assert "not finite" in dataset.status[1, 0].item()
+    assert loaded.ok.tolist() == dataset.ok.values.tolist() == [[True, True], [False, False]]
+
+
+def test_plain_outputs_and_names_that_collide(tmp_path):
+    result = hb.sweep(
+        lambda a, label: {"a": 2 * a, "rest": (jnp.arange(3), a > 1)},
+        {"a": [1.0, 2], "label": ["x", "y"]},
+    )
+    dataset, loaded = through_a_file(result, tmp_path)
+    assert dataset.a_.sel(a=2, label="y") == 4
+    assert loaded.axes["label"].tolist() == ["x", "y"]
+
+
+def test_a_vmapped_batch_of_observations(tmp_path):
+    batch = jax.vmap(lambda a: ripple(strength=a, observe=lambda t, y: y[0].max()))(np.ones(3))
+    assert through_a_file(batch, tmp_path)[0].observed.dims == ("member", "t")
+
+
+def test_files_of_format_1_open():
+    space = hb.FourierGalerkin((0, 2 * np.pi), 4)
+    half = hb.load(FIXTURES / "solution-1.nc")
+    rest = hb.solve(hb.Schrodinger(space, lambda rho: rho**2 / 2), half, (1, 2), h=0.125)
+    assert half.ok
+    assert distance(final(half), np.exp(1j * (space.x - 2))) < 1e-13
+    assert distance(final(rest), np.exp(1j * (space.x - 4))) < 1e-13
+
+    result = hb.load(FIXTURES / "sweep-1.nc")
+    assert result.ok.tolist() == [True, False]
+    assert result.values.ys[0][0, -1] == pytest.approx(1)
+    assert "not finite" in result.values.status[1].message
+
+
+def test_other_files_are_refused(tmp_path):
+    (tmp_path / "cut.nc").write_bytes((FIXTURES / "solution-1.nc").read_bytes()[:500])
+    with pytest.raises(OSError, match="not a whole netCDF"):
+        hb.load(tmp_path / "cut.nc")
+    with pytest.raises(ValueError, match="not made by `to_xarray`"):
+        hb.load(xarray.Dataset())
+    with pytest.raises(ValueError, match="upgrade"):
+        hb.load(xarray.load_dataset(FIXTURES / "solution-1.nc").assign_attrs(format_version=2))

@@ -1,0 +1,35 @@
+"""Every example in the README and the manual runs."""
+
+import re
+import shlex
+
+import jax
+import jax.numpy as jnp
+import matplotlib.pyplot as plt
+import pytest
+
+import hbvm_jax as hb
+from hbvm_jax.cli import main
+from tests.helpers import ROOT
+
+EXAMPLES = {
+    page.name: blocks
+    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+    if (blocks := re.findall(r"```(python|sh)\n(.*?)```", page.read_text(), re.DOTALL))
+}
+
+
+@pytest.mark.parametrize("page", EXAMPLES)
+def test_examples(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("TQDM_DELAY", "0")
+    names = {} if page in ("README.md", "index.md") else {"jax": jax, "jnp": jnp, "hb": hb}
+    for language, code in EXAMPLES[page]:
+        if language == "python":
+            with jax.numpy_rank_promotion("allow"):
+                exec(compile(code, page, "exec"), names)
+            continue
+        for program, *words in (shlex.split(line, comments=True) for line in code.splitlines()):
+            # Installing, which .ci/run does, is the one thing that is not repeated here.
+            assert program == "pip" or (program == "hbvm" and main(words) == 0)
+    plt.close("all")

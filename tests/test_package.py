@@ -1,0 +1,46 @@
+import ast
+import re
+
+import jax.numpy as jnp
+import pytest
+
+import hbvm_jax as hb
+from tests.helpers import RING, ROOT, finish, ripple, start_python
+
+LAYERS = ["support", "spaces", "systems", "methods", "stepping", "sweeps", "problems"]
+
+
+def test_importing_changes_no_setting_and_loads_nothing_heavy():
+    code = """
+        heavy = {"matplotlib", "xarray", "h5netcdf", "h5py", "diffrax", "tqdm", "optax"}
+        assert not heavy & sys.modules.keys()
+        assert not jax.config.jax_enable_x64
+        # This is refused once a backend has started, as jax.distributed.initialize is.
+        jax.config.update("jax_num_cpu_devices", 2)
+        print(jax.device_count())
+    """
+    assert finish(start_python(code, JAX_ENABLE_X64="0"))[0] == "2\n"
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_imports_run_one_way(layer):
+    for path in (ROOT / "hbvm_jax" / layer).glob("*.py"):
+        imports = [n for n in ast.parse(path.read_text()).body if isinstance(n, ast.ImportFrom)]
+        used = {node.module.split(".")[0] for node in imports if node.level == 2}
+        assert used <= set(LAYERS[: LAYERS.index(layer)]), path
+        assert not re.search(r"jax\._[a-z]|equinox\.(_[a-z]|int)", path.read_text())
+
+
+def test_everything_prints_as_a_short_summary():
+    ends = hb.FiniteDifference((0, 1), 999, left=hb.Dirichlet(jnp.sin), right=hb.Neumann(0))
+    assert repr(ends) == "FiniteDifference([0, 1], 999 points, Dirichlet(sin), Neumann(0))"
+    assert str(hb.KdV(RING, jnp.cos)) == (
+        "KdV(FourierGalerkin([0, 6.28319], 16 points, 8 modes), potential=cos)"
+    )
+    assert str(hb.HBVM(4, 2, hb.Newton(9))) == "HBVM(4, 2, Newton(max_iterations=9))"
+    assert str(hb.MechanicalSystem(jnp.sum, jnp.ones(99))).endswith("mass=array(99,))")
+    solution = str(ripple())
+    assert len(solution) < 300
+    assert all(word in solution for word in ("HBVM(8, 4)", "ok", "(2, 16)", "10 steps"))
+    swept = str(hb.sweep(lambda a: jnp.sqrt(a), {"a": [1.0, -1.0]}))
+    assert swept == "Sweep over a (2): 1 ok, 1 failed\n  values: float64(2,)"
