@@ -1,0 +1,52 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+OUT ?= out
+export HBVM_OUT := $(OUT)
+
+.PHONY: run test lint docs notebooks paper experiments bench figures
+
+# Each target installs only the extra that it needs.
+$(VENV)/.has-%: pyproject.toml
+	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet --editable ".$(if $(filter core,$*),,[$*])"
+	touch $@
+
+run: $(VENV)/.has-core
+	$(BIN)/hbvm run sine-gordon --out $(OUT)
+
+test: $(VENV)/.has-test
+	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 8 --dist loadfile --quiet
+
+lint: $(VENV)/.has-test $(VENV)/.has-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+docs: $(VENV)/.has-docs
+	$(BIN)/mkdocs build --strict --quiet
+
+notebooks: $(VENV)/.has-docs $(VENV)/.has-experiments
+	mkdir -p $(OUT)/notebooks
+	for source in experiments/notebooks/*.py; do \
+		PATH="$(abspath $(BIN)):$$PATH" jupytext --to ipynb --set-kernel python3 --execute \
+			--output $(OUT)/notebooks/$$(basename $$source .py).ipynb $$source || exit 1; \
+	done
+
+paper: $(VENV)/.has-core
+	$(BIN)/python -m experiments.paper
+
+experiments: $(VENV)/.has-experiments
+	for name in recover_gamma learn_potential soliton_type round_off; do \
+		$(BIN)/python -m experiments.$$name || exit 1; \
+	done
+
+# ONLY="single kdv" picks sections.
+bench: $(VENV)/.has-experiments
+	$(BIN)/python -m experiments.benchmarks $(ONLY)
+
+# Refresh the manual's pictures from the last `make paper experiments bench`.
+figures:
+	for image in docs/images/*.png; do \
+		find $(OUT) -name $$(basename $$image) -exec cp {} $$image \; ; \
+	done

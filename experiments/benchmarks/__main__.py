@@ -1,0 +1,55 @@
+"""Run the benchmarks, or the sections that are named, and print their tables as Markdown."""
+
+import argparse
+import os
+import platform
+from pathlib import Path
+
+import jax
+
+from . import costs, fresh, growth, ratios
+from .workloads import WORKLOADS
+
+jax.config.update("jax_enable_x64", True)
+
+SECTIONS = {
+    "first-call": fresh.first_call,
+    "floor": costs.floor,
+    "reverse": costs.reverse,
+    "steps": costs.mixed_steps,
+    "cores": fresh.cores,
+    "memory": fresh.memory,
+    "members": fresh.members,
+    "points": growth.points,
+    "precision": ratios.work_precision,
+}
+
+
+def hardware() -> str:
+    device, info = jax.devices()[0], Path("/proc/cpuinfo")
+    if device.platform != "cpu":
+        return device.device_kind
+    lines = info.read_text().splitlines() if info.exists() else []
+    names = [line.split(":")[1].strip() for line in lines if line.startswith("model name")]
+    return f"{names[0] if names else platform.processor()}, {os.cpu_count()} cores"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("only", nargs="*", help=f"any of: {', '.join([*WORKLOADS, *SECTIONS])}")
+    chosen = parser.parse_args().only or [*WORKLOADS, *SECTIONS]
+    if unknown := set(chosen) - {*WORKLOADS, *SECTIONS}:
+        parser.error(f"unknown sections: {', '.join(unknown)}")
+
+    print(f"{hardware()}; JAX {jax.__version__}; Python {platform.python_version()}")
+    for name in chosen:
+        print(f"\n### {name}\n", flush=True)
+        if name in WORKLOADS:
+            ratios.compare_on(name)
+        else:
+            SECTIONS[name]()
+        jax.clear_caches()
+
+
+if __name__ == "__main__":
+    main()

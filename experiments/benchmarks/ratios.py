@@ -1,0 +1,56 @@
+"""The library against its peers."""
+
+import numpy as np
+
+from .. import figures
+from .harness import compare, header, row, timed
+from .workloads import LIBRARY, WORKLOADS
+
+#: How many times faster than each peer the library aims to be.
+AIMS = {
+    "single": {"Dopri8": 4, "Blanes-Moan": 4},
+    "fine": {"Dopri8": 25, "Blanes-Moan": 5},
+    "sweep": {"Dopri8": 5, "Blanes-Moan": 2},
+    "gradient": {"Dopri8": 10},
+    "kdv": {"ETDRK4": 8, "rkstiff": 1},
+    "plane": {"Dopri8": 3, "Blanes-Moan": 1.5},
+    "coarse": {"Dopri8": 1},
+}
+
+
+def compare_on(name: str) -> None:
+    workload = WORKLOADS[name]()
+    entries = compare(workload)
+    header("solver", "setting", "error", "ms", "compile, s", "ratio", "aim")
+    for solver, entry in entries.items():
+        ratio, aim = entry.seconds / entries[LIBRARY].seconds, AIMS.get(name, {}).get(solver)
+        rung = f"{entry.rung} steps" if isinstance(entry.rung, int) else f"tol {entry.rung:.1e}"
+        row(
+            solver,
+            ", ".join(filter(None, [entry.ladder.variant, rung])),
+            f"{entry.error:.1e}" + (" (its best)" if entry.error > workload.target else ""),
+            f"{1e3 * entry.seconds:.1f}",
+            f"{entry.compile_seconds:.1f}",
+            f"{ratio:.2f}",
+            "" if aim is None else f"{aim}: {'met' if ratio >= aim else 'missed'}",
+        )
+
+
+def work_precision() -> None:
+    figure, axes = figures.panels()
+    for name, ax in zip(["single", "kdv"], axes, strict=True):
+        workload = WORKLOADS[name]()
+        for ladder in workload.ladders:
+            if ladder.solver == LIBRARY and ladder is not workload.ladders[0]:
+                continue
+            start, curve = ladder.index(ladder.start), []
+            for rung in ladder.rungs[max(start - 20, 0) : start + 5 : 3]:
+                runs = [timed(ladder.run, rung) for _ in range(3)]
+                curve.append((min(seconds for _, seconds in runs), workload.error(runs[0][0])))
+            seconds, errors = np.transpose(curve)
+            label = f"{ladder.solver} {ladder.variant}".removeprefix(LIBRARY).strip()
+            ax.loglog(seconds[errors < 0.1], errors[errors < 0.1], "o-", markersize=3, label=label)
+        ax.set(title=name, xlabel="time of the run (s)", ylabel="error")
+        ax.legend(fontsize=8)
+        ax.grid()
+    figures.save(figure, "work-precision")
