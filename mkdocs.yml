@@ -1,0 +1,38 @@
+site_name: hbvm-jax
+theme:
+  name: material
+  font: false
+nav:
+  - index.md
+  - method.md
+  - equations.md
+  - choosing.md
+  - gradients.md
+  - sweeps.md
+  - results.md
+  - command-line.md
+  - migrating.md
+  - failures.md
+  - performance.md
+  - paper.md
+  - architecture.md
+  - api.md
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            heading_level: 3
+            merge_init_into_class: true
+            show_bases: false
+            show_root_full_path: false
+            show_root_heading: true
+            show_source: false
+markdown_extensions:
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - tables
+validation:
+  anchors: warn
+  omitted_files: warn
