@@ -20,7 +20,8 @@ from .stages import Rows
 
 # In units of the machine epsilon.
 _TARGET = 2**-12  # for the predicted update
-_ROUND_OFF = 1  # for the update itself
+_ROUND_OFF = 1  # for the update of a field
+_ROUND_OFF_COMPONENT = 1 / 8  # for that of an ODE, where stiff springs magnify what is left
 _NOISE = 8  # an update this small that does not shrink is noise
 _FLOOR = 1024  # and so is one this small, after _PATIENCE iterations without progress
 _PATIENCE = 8
@@ -85,7 +86,7 @@ def converge(
         going = jnp.isfinite(progress.update) & (progress.count < max_iterations)
         if impatient:
             going &= (progress.idle < 3) | (progress.best_overall <= _FLOOR * epsilon())
-        return going & ~_has_converged(progress)
+        return going & ~_has_converged(progress, gauge)
 
     def iterate(state: _State) -> _State:
         value, _, last_size, progress = state
@@ -103,7 +104,7 @@ def converge(
     bad_input = (end.count == 1) & ~jnp.isfinite(end.update)
     failure = jnp.where(bad_input, jnp.int32(Code.NOT_FINITE), jnp.int32(Code.NOT_CONVERGED))
     return Root(
-        value, byproduct, code_unless(_has_converged(end), failure), end.count.astype(jnp.int32)
+        value, byproduct, code_unless(_has_converged(end, gauge), failure), end.count.astype(jnp.int32)
     )
 
 
@@ -133,11 +134,11 @@ def _assess(
     )
 
 
-def _has_converged(progress: _Progress) -> Bool[Array, ""]:
-    eps = epsilon()
+def _has_converged(progress: _Progress, gauge: Gauge) -> Bool[Array, ""]:
+    eps, round_off = epsilon(), _ROUND_OFF_COMPONENT if gauge.componentwise else _ROUND_OFF
     return (
         (progress.predicted <= _TARGET * eps)
-        | (progress.update <= _ROUND_OFF * eps)
+        | (progress.update <= round_off * eps)
         | ((progress.idle >= 1) & (progress.update <= _NOISE * eps))
         | ((progress.idle >= _PATIENCE) & (progress.overall <= _FLOOR * eps))
     ) & jnp.isfinite(progress.update)

@@ -26,6 +26,9 @@ def solve_stages(equation: StageEquation, predicted: Rows, *, iteration: Iterati
     gauge = Gauge(start if componentwise else jnp.max(start), jnp.abs(equation.h), componentwise)
     guess = iteration.guess(equation, predicted)
     root = iteration.solve(equation, lambda z: _evaluate(equation, z), guess, predicted, gauge)
+    if not equation.system.semilinear:
+        # The last remainder is one update old, which matters when it holds the stiff part.
+        root = root._replace(byproduct=equation.remainder(root.value))
     # A step that failed may be retried, and must not leave NaN in the derivatives of the rest.
     value, remainder = (jnp.where(root.code == Code.OK, rows, 0.0) for rows in root[:2])
     return root._replace(value=value, byproduct=remainder)

@@ -139,3 +139,10 @@ def test_a_sweep_of_stiff_and_soft_members():
 def test_bad_input_is_explained(system, y0, message):
     with pytest.raises((ValueError, TypeError), match=message):
         hb.solve(system(), y0, (0, 1), h=0.1)
+
+
+@pytest.mark.parametrize(("iteration", "h"), [(None, 0.05), (hb.Newton(), 0.02)])
+def test_the_iteration_leaves_no_drift_in_a_stiff_chain(iteration, h):
+    """An error of one sign and one rounding a step would reach 1e-11."""
+    chain = hb.problems.get("fpu")
+    assert drift(chain.solve(t_span=(0, 2000), h=h, method=hb.HBVM(12, 6, iteration))) < 2e-12
