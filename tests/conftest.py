@@ -3,10 +3,13 @@ import os
 import jax
 import pytest
 
-os.environ["MPLBACKEND"] = "agg"
+os.environ.update(MPLBACKEND="agg", TQDM_DELAY="0")
 # The tests spend their time compiling, and this halves it. Set it to 0 to test the code as shipped.
 unoptimised = os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1") == "1"
 jax.config.update("jax_disable_most_optimizations", unoptimised)
+if unoptimised and jax.__version_info__ < (0, 11):
+    # These releases have an older code generator too, which is three times as quick.
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 

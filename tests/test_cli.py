@@ -12,7 +12,6 @@ from tests.helpers import ROOT
 
 @pytest.fixture
 def hbvm(tmp_path, capsys, monkeypatch):
-    monkeypatch.setenv("TQDM_DELAY", "0")
 
     def call(words):
         status = main([*words.split(), "--out", str(tmp_path)])

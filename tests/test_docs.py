@@ -22,7 +22,6 @@ EXAMPLES = {
 @pytest.mark.parametrize("page", EXAMPLES)
 def test_examples(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("TQDM_DELAY", "0")
     names = {} if page in ("README.md", "index.md") else {"jax": jax, "jnp": jnp, "hb": hb}
     for language, code in EXAMPLES[page]:
         if language == "python":

@@ -5,6 +5,7 @@ import operator
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -125,7 +126,7 @@ def summary(value: Any) -> str:
     if callable(value):
         function = getattr(value, "func", value)
         return getattr(function, "__name__", type(function).__name__)
-    if not isinstance(value, jax.typing.ArrayLike):
+    if not eqx.is_array_like(value):
         return type(value).__name__
     if np.ndim(value) > 0:
         return f"array{np.shape(value)}"

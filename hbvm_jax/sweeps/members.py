@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -111,7 +112,7 @@ def _as_output(leaf: Any) -> Any:
     if is_solution(leaf):
         # A checkpoint is several times the size of a state, and differs between methods.
         return dataclasses.replace(leaf, _checkpoint=None)
-    if not isinstance(leaf, jax.typing.ArrayLike):
+    if not eqx.is_array_like(leaf):
         raise TypeError(f"The swept function must return arrays or solutions; got {leaf!r}.")
     return jnp.asarray(leaf)
 

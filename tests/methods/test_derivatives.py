@@ -35,7 +35,7 @@ def test_reverse_over_reverse():
         return hb.solve(spring, (1.0, 0.0), (0, 1), h=0.25, method=method).ys[0][-1]
 
     truth = jax.grad(jax.grad(lambda stiffness: jnp.cos(jnp.sqrt(stiffness))))(2.0)
-    assert jax.grad(jax.grad(position))(2.0) == pytest.approx(truth, rel=1e-12)
+    assert jax.grad(jax.grad(position))(2.0) == pytest.approx(float(truth), rel=1e-12)
 
 
 SPACES = {
@@ -96,7 +96,8 @@ def test_the_gradient_scales_with_the_loss():
         jax.grad(lambda a, scale: scale * jnp.sum(ripple(strength=a, h=0.5).ys[0] ** 2))
     )
     for scale in 0.0, 1e-13, 1e13, 1e-200:
-        assert gradient(1.0, scale) == pytest.approx(scale * gradient(1.0, 1.0), rel=1e-13, abs=0)
+        scaled = scale * float(gradient(1.0, 1.0))
+        assert gradient(1.0, scale) == pytest.approx(scaled, rel=1e-13, abs=0)
 
 
 def test_the_weights_of_a_network_and_grad_of_vmap():

@@ -32,10 +32,13 @@ def test_one_force_evaluation_a_stage(method, stages):
         jax.debug.callback(lambda: calls.append(1))
         return potential(*primals), primals[0] * tangents[0]
 
-    hb.solve(hb.MechanicalSystem(potential), (1.0, 0.0), (0, 1), h=0.1, method=method)
-    jax.effects_barrier()
-    # One more starts the run, and one checks the stability at each saved time and at the end.
-    assert 10 * stages < len(calls) <= 10 * stages + 4
+    def evaluations(steps):
+        calls.clear()
+        hb.solve(hb.MechanicalSystem(potential), (1, 0), (0, steps / 10), h=0.1, method=method)
+        jax.effects_barrier()
+        return len(calls)
+
+    assert evaluations(20) - evaluations(10) == 10 * stages
 
 
 def test_a_step_beyond_the_grid_s_limit_fails_before_anything_overflows():

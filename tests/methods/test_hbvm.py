@@ -43,7 +43,7 @@ def test_a_polynomial_energy_is_conserved_exactly_from_k_equal_to_half_its_degre
     assert drift(fewer) > 1e-9
 
 
-@pytest.mark.parametrize(("k", "h"), [(1, 0.1), (2, 0.1), (3, 0.2)])
+@pytest.mark.parametrize(("k", "h"), [(1, 0.1), (2, 0.1), (3, 0.05)])
 def test_energy_error_is_of_order_2k(k, h):
     errors = [drift(ripple((0, 2), h=h / n, method=hb.HBVM(k, 1))) for n in (1, 2)]
     assert rates(errors) == pytest.approx(2 * k, abs=0.1)

@@ -22,7 +22,8 @@ ERRORS = {
 def test_each_problem_conserves_its_energy_and_meets_its_exact_solution(name):
     problem = hb.problems.get(name, **({"points": 48} if "ring" in name else {}))
     solution = problem.solve(t_eval=np.linspace(*problem.t_span, 6))
-    assert drift(solution) < 1e-13 * max(1, abs(solution.energy[0]))
+    # One rounding of q changes the chain's energy by ω = 50 roundings.
+    assert drift(solution) < 1e-13 * (50 if name == "fpu" else max(1, abs(solution.energy[0])))
     if name in ERRORS:
         assert problem.error(solution).max() < ERRORS[name]
 

@@ -75,12 +75,12 @@ def test_second_order_and_conserved_energy_at_moving_ends(left, right):
 
 def test_spectral_convergence():
     errors = []
-    for points in (32, 64, 128):
+    for points in (16, 32, 64):
         problem = hb.problems.get("sine-gordon", points=points)
         errors.append(problem.error(problem.solve(t_span=(0, 1)))[-1])
     # A fixed order would gain the same factor at each doubling.
     first, second = rates(errors)
-    assert second > 1.8 * first > 8
+    assert second > max(2 * first, 8)
 
 
 def test_a_shaken_end_and_a_free_end():

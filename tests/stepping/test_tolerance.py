@@ -16,7 +16,8 @@ def test_the_error_follows_tol_and_the_energy_stays_at_round_off(name):
         errors.append(problem.error(solution)[-1])
         assert errors[-1] < 30 * tol
         assert drift(solution) < 3e-14 * max(1, abs(solution.energy[0]))
-    assert errors[0] > 1000 * errors[2]
+    # A loose tol gives more than it asks for, because the energy still limits the step.
+    assert errors[0] > 100 * errors[2]
 
 
 def test_an_eccentric_orbit_needs_under_a_tenth_of_the_fixed_steps():

@@ -48,7 +48,7 @@ def test_a_failed_member_neither_stops_nor_changes_the_others():
 
     clean = hb.sweep(throwing, {"a": [1.0, 1.0, 1.0, 2.0]})
     with pytest.warns(UserWarning, match="2 of 4 members failed"):
-        result = hb.sweep(throwing, {"a": [1.0, np.nan, 1e7, 2.0]})
+        result = hb.sweep(throwing, {"a": [1.0, np.nan, -1e4, 2.0]})
     assert result.ok.tolist() == [True, False, False, True]
     assert distance(result.values[::3], clean.values[::3]) == 0
 
