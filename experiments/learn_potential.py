@@ -15,7 +15,7 @@ from . import figures
 
 jax.config.update("jax_enable_x64", True)
 
-STEPS = 600
+STEPS = 2000
 space = hb.FourierGalerkin((0, 2 * np.pi), 16)
 starts = np.array([c + a * np.sin(space.x) for c, a in [(0, 3.5), (2, 1.5), (-2, 1.5)]])
 

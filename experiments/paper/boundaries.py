@@ -20,7 +20,7 @@ def reproduce() -> Iterator[Check]:
         left.semilogy(solution.ts[change > 0], change[change > 0], label="H")
         hb.plot.energy_error(solution, left, label="augmented H", linestyle="--" if k == 1 else "-")
         left.set(title=name, ylabel="|change since t = 0|")
-        left.legend(loc="lower right" if k == 1 else "center right")
+        left.legend(loc="lower left" if k == 1 else "lower right")
         left.grid()
         draw(solution, right, name)
         figures.save(figure, f"paper/figure-{number:02}")

@@ -26,16 +26,21 @@ RUNS = {
 def measure(method: hb.HBVM | hb.StormerVerlet, h: float) -> tuple[float, float, float]:
     """The time of a run, and its largest errors over 101 mesh points, the last nearest to 100."""
     problem, steps = hb.problems.get("double-pole", **FOURIER), round(100 / h)
-    options = {"t_span": (0, steps * h), "h": h, "method": method, "throw": False}
-    solution = problem.solve(t_eval=h * np.linspace(0, steps, 101).round(), **options)
+
+    def run(steps: int) -> hb.Solution:
+        ts = h * np.linspace(0, steps, 101).round()
+        solution = problem.solve(t_span=(0, ts[-1]), h=h, method=method, t_eval=ts, throw=False)
+        return jax.block_until_ready(solution)
+
+    run(1)  # This compiles.
+    times: list[float] = []
+    while sum(times) < 0.3:
+        began = time.perf_counter()
+        solution = run(steps)
+        times.append(time.perf_counter() - began)
     if not solution.ok:
         print(f"{method}, h = {h:.3g}: {solution.status}")
         return np.nan, np.nan, np.nan
-    times = []
-    for _ in range(4):
-        began = time.perf_counter()
-        jax.block_until_ready(problem.solve(**options))
-        times.append(time.perf_counter() - began)
     return min(times), problem.error(solution).max(), np.abs(solution.energy_error).max()
 
 

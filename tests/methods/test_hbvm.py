@@ -43,9 +43,11 @@ def test_a_polynomial_energy_is_conserved_exactly_from_k_equal_to_half_its_degre
     assert drift(fewer) > 1e-9
 
 
-@pytest.mark.parametrize(("k", "h"), [(1, 0.1), (2, 0.1), (3, 0.05)])
-def test_energy_error_is_of_order_2k(k, h):
-    errors = [drift(ripple((0, 2), h=h / n, method=hb.HBVM(k, 1))) for n in (1, 2)]
+@pytest.mark.parametrize("k", [1, 2, 3])
+def test_energy_error_is_of_order_2k(k):
+    # Fast data keep the error above round-off at steps short enough to show the order.
+    y0 = np.sin, 10
+    errors = [drift(ripple((0, 0.5), y0, h=h, method=hb.HBVM(k, 1))) for h in (0.02, 0.01)]
     assert rates(errors) == pytest.approx(2 * k, abs=0.1)
 
 
