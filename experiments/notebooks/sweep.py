@@ -23,13 +23,14 @@ def run(gamma, h):
     return {"error": problem.error(solution)[-1], "energy": jnp.abs(solution.energy_error[-1])}
 
 
-axes = {"gamma": jnp.linspace(1.01, 1.3, 16), "h": [16, 2, 1, 0.5, 0.25]}
+axes = {"gamma": jnp.linspace(1.01, 1.3, 16), "h": [4, 2, 1, 0.5, 0.25]}
 folder = Path(tempfile.mkdtemp())
 grid = hb.sweep(run, axes, store=folder / "store", progress=True)
 grid
 
 # %% [markdown]
-# The longest step is too long: those members fail, marked by crosses, and the others go on.
+# The error falls like $h^8$ until it meets the floor set by the periodic box, and the energy error
+# like $h^{16}$. A member that failed would be marked by a cross.
 
 # %%
 figure, (left, right) = plt.subplots(1, 2, figsize=(11, 3.5), layout="constrained")

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import ArrayLike, PyTree
 
 from .. import plot
 from ..methods import HBVM
@@ -45,6 +45,7 @@ def run_command(options: Namespace) -> int:
         if problem.exact is not None:
             error = problem.error(solution)[saved].max()
             print(f"error         {error:.3e} against the exact solution")
+            _explain_large_error(problem, error)
     dataset = solution.to_xarray().assign_attrs(_provenance(options))
     path = outputs.write_dataset(dataset, options.out, options.problem, options.overwrite)
 
@@ -68,7 +69,8 @@ def sweep_command(options: Namespace) -> int:
         raise ValueError("give one or two axes, such as --gamma 0.9:1.1:64 --h 0.5,0.25.")
     for name in axes.keys() & {"h", "tol"}:
         arguments.positive(name, axes[name].min(initial=1.0))
-    settings = _settings(options, _problem(options, {}))
+    example = _problem(options, {})
+    settings = _settings(options, example)
 
     def outcome(**values: jax.Array) -> PyTree:
         step = {name: values.pop(name) for name in ("h", "tol") if name in values}
@@ -87,6 +89,8 @@ def sweep_command(options: Namespace) -> int:
     outputs.prepare(options.out)
     result = sweep(outcome, axes, batch_size=options.batch_size, store=options.store, progress=True)
     _summarise(options.problem, settings["method"], result)
+    if "error" in result.values:
+        _explain_large_error(example, result.values["error"][result.ok].max(initial=0))
     dataset = result.to_xarray().assign_attrs(_provenance(options), method=repr(settings["method"]))
     path = outputs.write_dataset(
         dataset, options.out, f"{options.problem}-sweep", options.overwrite
@@ -119,6 +123,15 @@ def _summarise(name: str, method: HBVM, result: Sweep) -> None:
         print(f"{where}: {describe(values['status_code'][index], values['time_reached'][index])}")
     if (~ok).sum() > _FAILURES_LISTED:
         print(f"and {(~ok).sum() - _FAILURES_LISTED} more; see status_code in the .nc file")
+
+
+def _explain_large_error(problem: Problem, error: ArrayLike) -> None:
+    space = getattr(problem.system, "space", None)
+    if space is not None and not space.ends and np.asarray(error) > 1:
+        print(
+            "The error is large: either h or the grid is too coarse, or a soliton has reached the "
+            "end of the periodic box, beyond which the exact solution does not apply."
+        )
 
 
 def _given(options: Namespace, *names: str) -> dict[str, Any]:
