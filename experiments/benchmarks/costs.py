@@ -31,9 +31,9 @@ def bare(equation: SineGordon, u: Field, rows: int, stages: int, repeats: Any) -
 def floor() -> None:
     header("workload", "iterations a step", "run, ms", "transforms", "forces", "run / floor")
     for name, (equation, y0), k, s, steps in [
-        ("single", soliton(256), 9, 7, 140),
-        ("fine", soliton(2048), 9, 7, 140),
-        ("plane", ring(), 8, 8, 64),
+        ("single", soliton(256), 10, 8, 108),
+        ("fine", soliton(2048), 10, 8, 108),
+        ("plane", ring(), 10, 10, 45),
     ]:
         compiled = jax.jit(functools.partial(by_hbvm, equation, method=hb.HBVM(k, s)))
         solution = compiled(y0, steps)

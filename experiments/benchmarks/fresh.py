@@ -15,7 +15,7 @@ import numpy as np
 
 import hbvm_jax as hb
 
-from .harness import header, interleaved, row, timed
+from .harness import REPEATS, header, interleaved, row, timed
 from .workloads import by_hbvm, end_by_hbvm, over_gamma, ring, soliton
 
 
@@ -35,7 +35,7 @@ def _with_peak(function: Callable[..., Any], *arguments: Any) -> tuple[Any, floa
 
 def _first_and_later(jitted: bool) -> tuple[float, float]:
     equation, y0 = jax.block_until_ready(soliton(256))
-    run = partial(by_hbvm, equation, steps=140, method=hb.HBVM(9, 7))
+    run = partial(by_hbvm, equation, steps=108, method=hb.HBVM(10, 8))
     call = partial(jax.jit(lambda y0: run(y0).ys) if jitted else run, y0)
     return timed(call)[1], *interleaved(call)
 
@@ -43,14 +43,15 @@ def _first_and_later(jitted: bool) -> tuple[float, float]:
 def first_call() -> None:
     header("call", "first, s", "later, ms")
     for name, jitted in ("under jit", True), ("eager", False):
-        first, later = np.min([in_new_process(_first_and_later, jitted)[0] for _ in range(3)], 0)
+        runs = [in_new_process(_first_and_later, jitted)[0] for _ in range(REPEATS)]
+        first, later = np.min(runs, axis=0)
         row(name, f"{first:.2f}", f"{1e3 * later:.1f}")
 
 
 def _sweep_on(count: int) -> float:
     # Threads that start from now on, XLA's among them, inherit this.
     os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:count])
-    return interleaved(partial(over_gamma(partial(end_by_hbvm, method=hb.HBVM(8, 6))), 197))[0]
+    return interleaved(partial(over_gamma(partial(end_by_hbvm, method=hb.HBVM(10, 8))), 108))[0]
 
 
 def cores() -> None:

@@ -111,7 +111,7 @@ def coarse() -> Workload:
 
 
 def plane() -> Workload:
-    ladders = wave_ladders({(6, 6): 99, (8, 8): 64, (10, 10): 45}, (3e-10, 2e-10, 332, 64))
+    ladders = wave_ladders({(6, 6): 117, (10, 10): 45}, (3e-10, 2e-10, 332, 64))
     return one_run(*ring(), 1e-8, ladders, 3e-10, (80, 400))
 
 
@@ -125,7 +125,7 @@ def over_gamma(run: Callable[..., Field], batch_size: int | None = None) -> Call
 
 
 def sweep() -> Workload:
-    ladders = wave_ladders({(8, 6): 215, (10, 8): 140}, (1e-11, 1e-12, 1400, 800))
+    ladders = wave_ladders({(10, 8): 108}, (1e-12, 1e-12, 1328, 939))
     swept = [
         dataclasses.replace(
             ladder,
@@ -164,11 +164,14 @@ def gradient() -> Workload:
     forward = derivative(dopri(diffrax.ForwardMode(), None), jax.jacfwd)
     # A checkpoint at every step: nothing is computed more than twice.
     reverse = derivative(dopri(diffrax.RecursiveCheckpointAdjoint(1024), 1024))
-    error = against(np.ones(2), forward(1e-13) / reference, 1e-8)
+    as_shipped = derivative(dopri(diffrax.RecursiveCheckpointAdjoint(), 4096))
+    check = derivative(dopri(diffrax.ForwardMode(), None), jax.jacfwd)(1e-13)
+    error = against(np.ones(2), check / reference, 1e-8)
     ladders = [
         Ladder(LIBRARY, "HBVM(8, 6)", hbvm(8, 6), STEPS, 152),
         Ladder(LIBRARY, "HBVM(10, 8)", hbvm(10, 8), STEPS, 91),
         Ladder("Dopri8", "reverse", reverse, TOLERANCES, 3e-12),
+        Ladder("Dopri8, default checkpoints", "", as_shipped, TOLERANCES, 3e-12),
         Ladder("Dopri8, forward mode", "", forward, TOLERANCES, 3e-12),
     ]
     return Workload(1e-8, lambda result: error(result / reference), ladders)
@@ -206,9 +209,9 @@ def kepler() -> Workload:
     ladders = [
         *(
             Ladder(LIBRARY, f"HBVM{ks}", stepper(problem, (0, end), *ks), STEPS, start)
-            for ks, start in {(12, 6): 42_000, (16, 8): 25_000, (20, 12): 16_000}.items()
+            for ks, start in {(12, 6): 42_000, (16, 8): 27_500, (20, 12): 16_000}.items()
         ),
-        Ladder("Dopri8", "", dopri, TOLERANCES, 1e-14),
+        Ladder("Dopri8", "", dopri, TOLERANCES, 3e-15),
     ]
     return Workload(1e-8, lambda q: float(np.abs(q - y0[0]).max()), ladders)
 

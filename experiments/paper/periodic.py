@@ -32,3 +32,16 @@ def reproduce() -> Iterator[Check]:
         yield kind(f"HBVM(1,1), {name}: solution", "breather", midpoint)
         yield kind(f"HBVM(5,1), {name}: solution", "double pole", conserving)
     figures.save(fifth, "paper/figure-05")
+    cover()
+
+
+def cover() -> None:
+    """Both methods side by side, for the README."""
+    figure, (*pictures, ax) = figures.panels(3)
+    for k, name, picture in zip((1, 5), ("Midpoint rule", "HBVM(5,1)"), pictures, strict=True):
+        draw(double_pole(k, **FOURIER), picture, f"{name}, h = 0.1")
+        hb.plot.energy_error(double_pole(k, **FOURIER), ax, label=name)
+    ax.legend(loc="center right")
+    ax.grid()
+    figure.set_size_inches(12, 3.2)
+    figures.save(figure, "double-pole")
