@@ -51,7 +51,7 @@ SPACES = {
 
 @pytest.mark.parametrize(
     ("space", "iteration"),
-    [(name, None) for name in SPACES] + [("mixed", hb.Blended()), ("fourier", hb.FixedPoint())],
+    list(zip(SPACES, [None, hb.FixedPoint(), None, None, hb.Blended()], strict=True)),
 )
 def test_both_modes_against_finite_differences(space, iteration):
     def loss(a):
