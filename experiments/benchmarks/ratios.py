@@ -1,6 +1,7 @@
 """The library against its peers."""
 
 import numpy as np
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from .. import figures
 from .harness import compare, header, row, timed
@@ -40,17 +41,24 @@ def work_precision() -> None:
     figure, axes = figures.panels()
     for name, ax in zip(["single", "kdv"], axes, strict=True):
         workload = WORKLOADS[name]()
-        for ladder in workload.ladders:
-            if ladder.solver == LIBRARY and ladder is not workload.ladders[0]:
-                continue
-            start, curve = ladder.index(ladder.start), []
-            for rung in ladder.rungs[max(start - 20, 0) : start + 5 : 3]:
-                runs = [timed(ladder.run, rung) for _ in range(3)]
-                curve.append((min(seconds for _, seconds in runs), workload.error(runs[0][0])))
-            seconds, errors = np.transpose(curve)
+        first, *others = workload.ladders
+        curves = []
+        for ladder in first, *(other for other in others if other.solver != LIBRARY):
+            start = ladder.index(ladder.start)
+            curves.append((ladder, ladder.rungs[max(start - 20, 0) : start + 5 : 4]))
+        # Whole rounds, so that a slow spell of the machine does not bend one curve.
+        rounds = [
+            [[timed(ladder.run, rung) for rung in rungs] for ladder, rungs in curves]
+            for _ in range(3)
+        ]
+        for (ladder, _), *runs in zip(curves, *rounds, strict=True):
+            ms = 1e3 * np.min([[seconds for _, seconds in run] for run in runs], axis=0)
+            errors = np.array([workload.error(result) for result, _ in runs[0]])
             label = f"{ladder.solver} {ladder.variant}".removeprefix(LIBRARY).strip()
-            ax.loglog(seconds[errors < 0.1], errors[errors < 0.1], "o-", markersize=3, label=label)
-        ax.set(title=name, xlabel="time of the run (s)", ylabel="error")
-        ax.legend(fontsize=8)
+            ax.loglog(ms[errors < 0.1], errors[errors < 0.1], "o-", markersize=3, label=label)
+        ax.set(title=name, xlabel="time of the run (ms)", ylabel="error")
+        ax.xaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), minor_formatter=NullFormatter())
+        ax.xaxis.set_major_formatter("{x:g}")
+        ax.legend(fontsize=8, ncols=3, loc="upper center", bbox_to_anchor=(0.5, -0.2))
         ax.grid()
     figures.save(figure, "work-precision")
