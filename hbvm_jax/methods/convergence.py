@@ -104,7 +104,10 @@ def converge(
     bad_input = (end.count == 1) & ~jnp.isfinite(end.update)
     failure = jnp.where(bad_input, jnp.int32(Code.NOT_FINITE), jnp.int32(Code.NOT_CONVERGED))
     return Root(
-        value, byproduct, code_unless(_has_converged(end, gauge), failure), end.count.astype(jnp.int32)
+        value,
+        byproduct,
+        code_unless(_has_converged(end, gauge), failure),
+        end.count.astype(jnp.int32),
     )
 
 
