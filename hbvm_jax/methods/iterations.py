@@ -66,7 +66,7 @@ class Iteration(eqx.Module):
 class FixedPoint(Iteration):
     """K = I. It is the cheapest, and converges only if hω is small for every frequency ω.
 
-    Args:
+    Attributes:
         max_iterations: A step that needs more fails.
     """
 
@@ -85,7 +85,7 @@ class Blended(Iteration):
     M is the Newton matrix with ρ in place of X, so one solve serves all s rows. The iteration
     converges for any hω, more slowly as s grows.
 
-    Args:
+    Attributes:
         max_iterations: A step that needs more fails.
     """
 
@@ -113,7 +113,7 @@ class Newton(Iteration):
     For a field, B is the linear part, and the matrix is solved mode by mode. For an ordinary
     differential equation, B is the Jacobian at the start of the step.
 
-    Args:
+    Attributes:
         max_iterations: A step that needs more fails.
     """
 
