@@ -4,6 +4,7 @@ import functools
 import os
 import queue
 import threading
+import time
 from collections.abc import Callable, Generator, Sequence
 from typing import Any
 
@@ -18,6 +19,9 @@ from .members import Members
 from .schedule import Batch
 
 Leaves = list[np.ndarray]
+
+# How long an interrupted sweep waits for its running batches.
+_SECONDS_TO_FINISH = 1.0
 
 
 def choose_devices(devices: Sequence[Any] | None) -> list[Any]:
@@ -91,8 +95,10 @@ class Runner:
             except BaseException as error:
                 finished.put(error)
 
-        for _ in range(min(count_workers(self._devices), len(batches))):
-            threading.Thread(target=work, daemon=True).start()
+        count = min(count_workers(self._devices), len(batches))
+        threads = [threading.Thread(target=work, daemon=True) for _ in range(count)]
+        for thread in threads:
+            thread.start()
         try:
             for _ in batches:
                 if isinstance(result := finished.get(), BaseException):
@@ -100,6 +106,10 @@ class Runner:
                 yield result
         finally:
             stop.set()
+            # A thread that returns from XLA while Python exits aborts the process.
+            deadline = time.monotonic() + _SECONDS_TO_FINISH
+            for thread in threads:
+                thread.join(max(deadline - time.monotonic(), 0))
 
     def compute(self, batch: Batch) -> Leaves:
         leaves = self._compile(batch)(self._arguments(batch))
