@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 
 from ..support.status import Code
-from ..support.transforms import one_or_nan
+from ..support.transforms import one_or_nan, select
 from .convergence import Gauge, Root
 from .iterations import Iteration
 from .stages import Rows, StageEquation
@@ -30,7 +30,8 @@ def solve_stages(equation: StageEquation, predicted: Rows, *, iteration: Iterati
         # The last remainder is one update old, which matters when it holds the stiff part.
         root = root._replace(byproduct=equation.remainder(root.value))
     # A step that failed may be retried, and must not leave NaN in the derivatives of the rest.
-    value, remainder = (jnp.where(root.code == Code.OK, rows, 0.0) for rows in root[:2])
+    zeros = equation.zeros()
+    value, remainder = select(root.code == Code.OK, (root.value, root.byproduct), (zeros, zeros))
     return root._replace(value=value, byproduct=remainder)
 
 

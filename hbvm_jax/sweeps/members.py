@@ -74,7 +74,9 @@ def trace_members(function: Callable[..., PyTree], axes: Mapping[str, Any]) -> M
 
 def _axis(name: str, values: Any) -> Any:
     is_list = np.iterable(values) and not isinstance(values, str | Mapping)
-    if not is_list or len(values := values if hasattr(values, "shape") else list(values)) == 0:
+    if is_list and not hasattr(values, "shape"):
+        values = list(values)
+    if not is_list or len(values) == 0:
         raise ValueError(f"The axis {name!r} must be a list or an array of one or more values.")
     try:
         array = as_array(values)
