@@ -4,7 +4,16 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from . import problems
-from .methods import HBVM, BlanesMoan, Blended, FixedPoint, Newton, StormerVerlet
+from .methods import (
+    HBVM,
+    BlanesMoan,
+    Blended,
+    ExponentialHBVM,
+    FixedPoint,
+    Newton,
+    SplitStep,
+    StormerVerlet,
+)
 from .spaces import Dirichlet, FiniteDifference, FourierGalerkin, Neumann
 from .stepping import Solution, solve
 from .support.status import SolveError, Status
@@ -22,6 +31,7 @@ __all__ = [
     "BlanesMoan",
     "Blended",
     "Dirichlet",
+    "ExponentialHBVM",
     "FiniteDifference",
     "FixedPoint",
     "FourierGalerkin",
@@ -34,6 +44,7 @@ __all__ = [
     "SemilinearWave",
     "Solution",
     "SolveError",
+    "SplitStep",
     "Status",
     "StormerVerlet",
     "Sweep",

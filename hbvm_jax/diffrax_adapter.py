@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, PyTree
 from .methods import HBVM
 from .methods.iterations import Iteration
 from .methods.legendre import integrals, mix
-from .methods.stages import StageEquation
+from .methods.method import Interval
 from .stepping.node import add_compensated
 from .support.staging import Staged, stage
 from .support.status import Code
@@ -116,10 +116,10 @@ class DiffraxHBVM(diffrax.AbstractAdaptiveSolver):
         solver_state: PyTree,
         made_jump: Any,
     ) -> tuple[PyTree, PyTree, dict[str, Any], PyTree, Any]:
-        (compensation, memory), k, s = solver_state, self.method.k, self.method.s
+        (compensation, memory), s = solver_state, self.method.s
         field, y = _field(terms, y0, args), _flatten(y0)
         t, h = jnp.asarray(t0, y.dtype), jnp.asarray(t1 - t0, y.dtype)
-        equation = StageEquation(field, t, y, compensation, h, None, k, s)
+        equation = self.method.equation(field, Interval(t, h), y, compensation, memory)
         root, memory = self.method.solve(equation, memory)
         y, compensation = add_compensated(y, compensation, h * root.value[0])
 

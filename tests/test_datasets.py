@@ -89,6 +89,19 @@ def test_files_of_format_1_open():
     assert "not finite" in result.values.status[1].message
 
 
+@pytest.mark.parametrize("method", [None, hb.HBVM(12, 6)], ids=repr)
+def test_a_run_made_by_step_doubling_continues(method):
+    space = hb.FourierGalerkin((0, 2 * np.pi), 4)
+    system, half = (
+        hb.Schrodinger(space, lambda rho: rho**2 / 2),
+        hb.load(FIXTURES / "solution-1-tol.nc"),
+    )
+    rest = hb.solve(system, half, (3, 6), tol=1e-6, method=method)
+    assert distance(rest.ys[0], half.ys[-1]) < 1e-15
+    assert distance(final(rest), np.exp(1j * (space.x - 12))) < 1e-6
+    assert abs(rest.energy_error[-1]) < 1e-14
+
+
 def test_other_files_are_refused(tmp_path):
     (tmp_path / "cut.nc").write_bytes((FIXTURES / "solution-1.nc").read_bytes()[:500])
     with pytest.raises(OSError, match="not a whole netCDF"):

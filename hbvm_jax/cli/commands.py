@@ -9,8 +9,9 @@ import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
 from .. import plot
-from ..methods import HBVM
+from ..methods import HBVM, Method
 from ..problems import Problem, catalogue
+from ..stepping.defaults import choose_method
 from ..support import arguments
 from ..support.status import describe
 from ..sweeps import Sweep, sweep
@@ -37,7 +38,7 @@ def run_command(options: Namespace) -> int:
 
     print(f"{options.problem}: {problem.system}")
     step = f"{solution._labels.control} = {solution._setting:g}"
-    print(f"{settings['method']}, {step}, {solution.stats['steps']} steps")
+    print(f"{solution.method}, {step}, {solution.stats['steps']} steps")
     saved = np.isfinite(solution.energy)
     if saved.any():
         print(f"energy        {solution.energy[0]:.12g}")
@@ -56,7 +57,7 @@ def run_command(options: Namespace) -> int:
         picture = plot.snapshots
     picture(solution, left)
     plot.energy_error(solution, right)
-    figure.suptitle(f"{options.problem}, {settings['method']}, {step}")
+    figure.suptitle(f"{options.problem}, {solution.method}, {step}")
     outputs.write_figure(figure, path)
     if not solution.ok:
         print(f"hbvm: the run {solution.status}", file=sys.stderr)
@@ -71,6 +72,7 @@ def sweep_command(options: Namespace) -> int:
         arguments.positive(name, axes[name].min(initial=1.0))
     example = _problem(options, {})
     settings = _settings(options, example)
+    method = repr(settings["method"])
 
     def outcome(**values: jax.Array) -> PyTree:
         step = {name: values.pop(name) for name in ("h", "tol") if name in values}
@@ -88,10 +90,10 @@ def sweep_command(options: Namespace) -> int:
 
     outputs.prepare(options.out)
     result = sweep(outcome, axes, batch_size=options.batch_size, store=options.store, progress=True)
-    _summarise(options.problem, settings["method"], result)
+    _summarise(options.problem, method, result)
     if "error" in result.values:
         _explain_large_error(example, result.values["error"][result.ok].max(initial=0))
-    dataset = result.to_xarray().assign_attrs(_provenance(options), method=repr(settings["method"]))
+    dataset = result.to_xarray().assign_attrs(_provenance(options), method=method)
     path = outputs.write_dataset(
         dataset, options.out, f"{options.problem}-sweep", options.overwrite
     )
@@ -103,12 +105,12 @@ def sweep_command(options: Namespace) -> int:
     )
     for ax, (key, label) in zip(row, panels.items(), strict=True):
         plot.sweep_map(result, ax, value=result.values[key], label=label, log=key != "peak")
-    figure.suptitle(f"{options.problem}, {settings['method']}")
+    figure.suptitle(f"{options.problem}, {method}")
     outputs.write_figure(figure, path)
     return int(not result.ok.all())
 
 
-def _summarise(name: str, method: HBVM, result: Sweep) -> None:
+def _summarise(name: str, method: str, result: Sweep) -> None:
     ok, values = result.ok, result.values
     print(f"{name}, {method}: {ok.size} members, {ok.sum()} ok, {(~ok).sum()} failed")
     for key in ("energy_error", "error"):
@@ -144,13 +146,6 @@ def _problem(options: Namespace, parameters: dict[str, Any]) -> Problem:
 
 def _settings(options: Namespace, problem: Problem) -> dict[str, Any]:
     """The arguments of `solve`, apart from the step."""
-    assert isinstance(problem.method, HBVM)
-    k, s = problem.method.k, problem.method.s
-    if options.s is not None:
-        k, s = max(k, 2 * options.s), options.s
-    if options.k is not None:
-        k, s = options.k, min(s, options.k) if options.s is None else s
-    iteration = ITERATIONS[options.iteration]() if options.iteration else None
     t0, t1 = problem.t_span[0], problem.t_span[1] if options.t_end is None else options.t_end
     arguments.numbers("--t-end", t1)
     space = getattr(problem.system, "space", None)
@@ -159,10 +154,22 @@ def _settings(options: Namespace, problem: Problem) -> dict[str, Any]:
         saves = arguments.integer("--saves", options.saves, 2)
     return {
         "t_span": (t0, t1),
-        "method": HBVM(k, s, iteration),
+        "method": _method(options, problem),
         "t_eval": np.linspace(t0, t1, saves),
         "throw": False,
     }
+
+
+def _method(options: Namespace, problem: Problem) -> Method:
+    if options.tol is not None and not _given(options, "k", "s", "iteration"):
+        return choose_method(problem.system)
+    assert isinstance(problem.method, HBVM)
+    k, s = problem.method.k, problem.method.s
+    if options.s is not None:
+        k, s = max(k, 2 * options.s), options.s
+    if options.k is not None:
+        k, s = options.k, min(s, options.k) if options.s is None else s
+    return HBVM(k, s, ITERATIONS[options.iteration]() if options.iteration else None)
 
 
 def _provenance(options: Namespace) -> dict[str, Any]:

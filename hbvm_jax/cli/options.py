@@ -67,7 +67,7 @@ def _add_common(parser: argparse.ArgumentParser, number: Callable[[str], Any]) -
     group.add_argument("--iteration", choices=ITERATIONS)
     step = group.add_mutually_exclusive_group()
     step.add_argument("--h", type=number, help="the step")
-    step.add_argument("--tol", type=number, help="choose the steps to meet this tolerance")
+    step.add_argument("--tol", type=number, help="choose the steps, and the method, for this error")
     group.add_argument("--t-end", type=float, help="the end time")
     group.add_argument("--saves", type=int, help="how many times to save")
 

@@ -1,8 +1,20 @@
 """One step in time, for any system."""
 
 from .explicit import BlanesMoan, StormerVerlet
+from .exponential import ExponentialHBVM
 from .hbvm import HBVM
 from .iterations import Blended, FixedPoint, Newton
 from .method import Method
+from .split_step import SplitStep
 
-__all__ = ["HBVM", "BlanesMoan", "Blended", "FixedPoint", "Method", "Newton", "StormerVerlet"]
+__all__ = [
+    "HBVM",
+    "BlanesMoan",
+    "Blended",
+    "ExponentialHBVM",
+    "FixedPoint",
+    "Method",
+    "Newton",
+    "SplitStep",
+    "StormerVerlet",
+]

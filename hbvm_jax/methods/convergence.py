@@ -27,7 +27,7 @@ _FLOOR = 1024  # and so is one this small, after _PATIENCE iterations without pr
 _PATIENCE = 8
 
 
-class Gauge(NamedTuple):
+class Norm(NamedTuple):
     """Measures an update δ to x as `unit`·|δ| against `base` + `unit`·|x|."""
 
     base: Float[Array, "..."] | float
@@ -35,7 +35,7 @@ class Gauge(NamedTuple):
     #: Whether each component has a scale of its own. A transform mixes the round-off of them all.
     componentwise: bool
 
-    def extent(self, rows: Rows) -> Float[Array, "..."]:
+    def of(self, rows: Rows) -> Float[Array, "..."]:
         # Unrolled, the maximum over rows is vectorised; a reduction is not.
         largest = functools.reduce(jnp.maximum, jnp.unstack(jnp.abs(rows)))
         return self.unit * (largest if self.componentwise else jnp.max(largest))
@@ -74,7 +74,7 @@ def converge(
     update: Callable[[Rows], tuple[Rows, Any]],
     guess: Rows,
     byproduct: Any,
-    gauge: Gauge,
+    norm: Norm,
     max_iterations: int,
     *,
     impatient: bool = False,
@@ -86,17 +86,17 @@ def converge(
         going = jnp.isfinite(progress.update) & (progress.count < max_iterations)
         if impatient:
             going &= (progress.idle < 3) | (progress.best_overall <= _FLOOR * epsilon())
-        return going & ~_has_converged(progress, gauge)
+        return going & ~_has_converged(progress, norm)
 
     def iterate(state: _State) -> _State:
         value, _, last_size, progress = state
         change, byproduct = update(value)
         value += change
-        size = gauge.base + gauge.extent(value)
-        assessed = _assess(_Progress(*progress), gauge.extent(change), size, last_size)
+        size = norm.base + norm.of(value)
+        assessed = _assess(_Progress(*progress), norm.of(change), size, last_size)
         return value, byproduct, size, jnp.stack(assessed)
 
-    size = jnp.zeros(guess.shape[1:] if gauge.componentwise else (), guess.dtype)
+    size = jnp.zeros(guess.shape[1:] if norm.componentwise else (), guess.dtype)
     start = guess, byproduct, size, jnp.array(_Progress(), guess.dtype)
     value, byproduct, _, progress = jax.lax.while_loop(unfinished, iterate, start)
     end = _Progress(*progress)
@@ -106,7 +106,7 @@ def converge(
     return Root(
         value,
         byproduct,
-        code_unless(_has_converged(end, gauge), failure),
+        code_unless(_has_converged(end, norm), failure),
         end.count.astype(jnp.int32),
     )
 
@@ -137,8 +137,8 @@ def _assess(
     )
 
 
-def _has_converged(progress: _Progress, gauge: Gauge) -> Bool[Array, ""]:
-    eps, round_off = epsilon(), _ROUND_OFF_COMPONENT if gauge.componentwise else _ROUND_OFF
+def _has_converged(progress: _Progress, norm: Norm) -> Bool[Array, ""]:
+    eps, round_off = epsilon(), _ROUND_OFF_COMPONENT if norm.componentwise else _ROUND_OFF
     return (
         (progress.predicted <= _TARGET * eps)
         | (progress.update <= round_off * eps)

@@ -12,7 +12,7 @@ from ..support import arguments
 from ..support.status import Code
 from ..support.transforms import epsilon
 from ..systems.system import Dynamics, Modes, Scalar, System
-from .method import Memory, Method, Step, code_unless
+from .method import Interval, Memory, Method, Step, code_unless
 
 Weights = tuple[float, ...]
 
@@ -35,25 +35,20 @@ class Splitting(Method):
         gradient, power = _evaluate(system, y[0], t)
         return {"gradient": gradient, "power": power, "kinetic": _kinetic(system, y[1])}
 
+    def restart(self, system: Dynamics, t: Scalar, y: Modes, memory: Memory) -> Memory:
+        return self.start(system, t, y) | {"kinetic": memory["kinetic"]}
+
     def step(
-        self,
-        system: Dynamics,
-        t: Scalar,
-        y: Modes,
-        compensation: Modes,
-        memory: Memory,
-        h: Scalar,
-        *,
-        audit: bool = False,
+        self, system: Dynamics, interval: Interval, y: Modes, compensation: Modes, memory: Memory
     ) -> Step:
         kicks, drifts = self.weights()
-        q, p = y
+        (q, p), h = y, interval.length
 
         def stage(state: tuple[Array, ...], row: Float[Array, "3"]) -> tuple[tuple, None]:
             dq, dp, work, _, _ = state
-            drift, node, kick = h * row
+            (drift, _, kick), t = h * row, interval.time(row[1])
             dq += drift * system.flow(p + (compensation[1] + dp))
-            gradient, power = _evaluate(system, q + (compensation[0] + dq), t + node)
+            gradient, power = _evaluate(system, q + (compensation[0] + dq), t)
             return (dq, dp - kick * gradient, work + kick * power, gradient, power), None
 
         gradient, power = memory["gradient"], memory["power"]
@@ -68,7 +63,7 @@ class Splitting(Method):
             code = jnp.where(stable, code, jnp.int32(Code.UNSTABLE))
         peak = jnp.maximum(memory["kinetic"], kinetic)
         memory = {"gradient": gradient, "power": power, "kinetic": peak}
-        return Step(jnp.stack([dq, dp]), work, memory, code, jnp.int32(0), jnp.zeros_like(h))
+        return Step(jnp.stack([dq, dp]), work, memory, code, jnp.int32(0))
 
     def is_unstable(
         self, system: System, t: Scalar, y: Modes, memory: Memory, h: Scalar, error: Scalar
@@ -98,7 +93,7 @@ class StormerVerlet(Splitting):
     """
 
     def __init__(self, order: int = 2) -> None:
-        self.order = _one_of(order, (2, 4, 6))
+        self.order = offered_order(order, (2, 4, 6))
 
     def weights(self) -> tuple[Weights, Weights]:
         drifts: np.ndarray = np.ones(1)
@@ -116,7 +111,7 @@ class BlanesMoan(Splitting):
     """
 
     def __init__(self, order: int = 6) -> None:
-        self.order = _one_of(order, (4, 6))
+        self.order = offered_order(order, (4, 6))
 
     def weights(self) -> tuple[Weights, Weights]:
         b: Weights
@@ -167,7 +162,7 @@ def _palindrome(half: Weights, centres: int) -> Weights:
     return (*half, *[(1 - 2 * sum(half)) / centres] * centres, *reversed(half))
 
 
-def _one_of(order: int, offered: tuple[int, ...]) -> int:
+def offered_order(order: int, offered: tuple[int, ...]) -> int:
     if arguments.integer("order", order, 1) not in offered:
         raise ValueError(f"order must be one of {offered}; got {order}.")
     return int(order)

@@ -5,10 +5,11 @@ import jax.numpy as jnp
 from ..support import arguments
 from ..systems.system import Dynamics, Modes, Scalar
 from .convergence import Root
+from .defect import Defect, estimate_error, measure_defect
 from .implicit import solve_stages
 from .iterations import FixedPoint, FixedPointThenNewton, Iteration, Newton
-from .legendre import continuation, mix
-from .method import Memory, Method, Step
+from .legendre import Quadrature, continuation, mix, quadrature
+from .method import ErrorEstimate, Interval, Memory, Method, Step
 from .stages import Rows, StageEquation
 
 # Above this many unknowns a dense Jacobian is formed only on request.
@@ -48,10 +49,18 @@ class HBVM(Method):
     def energy_order(self) -> int:
         return 2 * self.k
 
+    def efficient_iterations(self, system: Dynamics) -> int:
+        default = Newton if system.semilinear else FixedPoint
+        return (self.iteration or default).efficient_iterations
+
+    @property
+    def rule(self) -> Quadrature:
+        return quadrature(self.k, self.s)
+
     def start(self, system: Dynamics, t: Scalar, y: Modes) -> Memory:
         position = y[0] if system.separable else y
         memory = {
-            "remainder": jnp.zeros((self.s, *position.shape), y.dtype),
+            "remainder": jnp.zeros((len(self.rule.project), *position.shape), y.dtype),
             "length": jnp.zeros((), y.dtype),
         }
         if system.semilinear and not isinstance(self.iteration, FixedPoint):
@@ -59,27 +68,44 @@ class HBVM(Method):
         return jax.lax.stop_gradient(memory)
 
     def step(
+        self, system: Dynamics, interval: Interval, y: Modes, compensation: Modes, memory: Memory
+    ) -> Step:
+        return self._step(self.equation(system, interval, y, compensation, memory), memory)[0]
+
+    def checked_step(
+        self, system: Dynamics, interval: Interval, y: Modes, compensation: Modes, memory: Memory
+    ) -> tuple[Step, Defect]:
+        equation = self.equation(system, interval, y, compensation, memory, chosen=True)
+        step, root = self._step(equation, memory)
+        return step, measure_defect(equation, root, self.s)
+
+    def estimate(
+        self, system: Dynamics, interval: Interval, y: Modes, memory: Memory, defect: Defect
+    ) -> ErrorEstimate:
+        estimate = estimate_error(system, interval, y, memory.get("shift"), defect)
+        # Gauss collocation is chosen for being symplectic, and promises nothing of the energy.
+        return (
+            estimate if self.k > self.s else estimate._replace(energy=jnp.zeros_like(y, shape=()))
+        )
+
+    def equation(
         self,
         system: Dynamics,
-        t: Scalar,
+        interval: Interval,
         y: Modes,
         compensation: Modes,
         memory: Memory,
-        h: Scalar,
         *,
-        audit: bool = False,
-    ) -> Step:
-        shift = memory.get("shift")
-        equation = StageEquation(system, t, y, compensation, h, shift, self.k, self.s)
+        chosen: bool = False,
+    ) -> StageEquation:
+        """The stage equations of a step, whose length may have been `chosen` from the solution."""
+        return StageEquation(system, interval, y, compensation, memory.get("shift"), self.rule)
+
+    def _step(self, equation: StageEquation, memory: Memory) -> tuple[Step, Root]:
         root, memory = self.solve(equation, memory)
-        work = equation.work(root.value)
-        defect = jnp.zeros_like(h)
-        if audit and self.k > self.s:
-            nodes = self.k + max(2, self.k // 4)
-            finer = StageEquation(system, t, y, compensation, h, shift, nodes, self.s)
-            defect = _quadrature_defect(*jax.lax.stop_gradient((equation, finer, root, work)))
+        work = equation.work(equation.system.to_values(root.value), equation.rule)
         increment = equation.increment(root.value, root.byproduct)
-        return Step(increment, work, memory, root.code, root.iterations, defect)
+        return Step(increment, work, memory, root.code, root.iterations), root
 
     def solve(self, equation: StageEquation, memory: Memory) -> tuple[Root, Memory]:
         """The solved stages, and what the next step should remember of them."""
@@ -98,7 +124,7 @@ class HBVM(Method):
 
     def __repr__(self) -> str:
         iteration = "" if self.iteration is None else f", {self.iteration!r}"
-        return f"HBVM({self.k}, {self.s}{iteration})"
+        return f"{type(self).__name__}({self.k}, {self.s}{iteration})"
 
 
 def _remember(equation: StageEquation, root: Root) -> Memory:
@@ -122,21 +148,3 @@ def _extrapolate(memory: Memory, h: Scalar) -> Rows:
     envelope = jnp.maximum(terms, jnp.append(terms[1:], terms[-1]))
     keep = jnp.arange(s) <= jnp.argmin(envelope)
     return mix(jnp.where(keep[None], matrix, 0.0), remainder)
-
-
-def _quadrature_defect(
-    equation: StageEquation, finer: StageEquation, root: Root, work: Scalar
-) -> Scalar:
-    """The change in H − work along the step, by a finer rule, relative to its round-off scale.
-
-    Differences of H itself would drown in the cancellation of a potential such as 1 − cos u.
-    """
-    system, h, coefficients = equation.system, equation.h, root.value
-    gradient = equation.gradient(coefficients, root.byproduct)
-    missed = finer.gradient(coefficients, finer.remainder(coefficients)) - gradient
-    error = h * system.inner(coefficients, missed) + finer.work(coefficients) - work
-    reach = jnp.abs(equation.position[0]) + jnp.max(jnp.abs(h * coefficients), axis=0)
-    scale = system.inner(reach, jnp.max(jnp.abs(gradient), axis=0)) + jnp.abs(work)
-    if equation.momentum is not None:
-        scale += system.inner(equation.momentum[0], system.flow(equation.momentum[0]))
-    return jnp.abs(error) / jnp.maximum(scale, jnp.finfo(h.dtype).tiny)

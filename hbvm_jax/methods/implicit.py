@@ -13,7 +13,7 @@ import jax.numpy as jnp
 
 from ..support.status import Code
 from ..support.transforms import one_or_nan, select
-from .convergence import Gauge, Root
+from .convergence import Norm, Root
 from .iterations import Iteration
 from .stages import Rows, StageEquation
 
@@ -23,9 +23,9 @@ def solve_stages(equation: StageEquation, predicted: Rows, *, iteration: Iterati
     """Z, with the remainder as its byproduct, starting from a `predicted` remainder."""
     componentwise = not equation.system.semilinear
     start = jnp.abs(equation.position[0])
-    gauge = Gauge(start if componentwise else jnp.max(start), jnp.abs(equation.h), componentwise)
+    norm = Norm(start if componentwise else jnp.max(start), jnp.abs(equation.h), componentwise)
     guess = iteration.guess(equation, predicted)
-    root = iteration.solve(equation, lambda z: _evaluate(equation, z), guess, predicted, gauge)
+    root = iteration.solve(equation, lambda z: _evaluate(equation, z), guess, predicted, norm)
     if not equation.system.semilinear:
         # The last remainder is one update old, which matters when it holds the stiff part.
         root = root._replace(byproduct=equation.remainder(root.value))
@@ -64,13 +64,13 @@ def _solve_stages_jvp(
     def solver(transposed: bool) -> Callable[[Callable[[Rows], Rows], Rows], Rows]:
         def solve(matrix: Callable[[Rows], Rows], right: Rows) -> Rows:
             right = jnp.where(solved, right, 0.0)
-            gauge = Gauge(0.0, 1.0, componentwise=not equation.system.semilinear)
+            norm = Norm(0.0, 1.0, componentwise=not equation.system.semilinear)
             result = iteration.solve(
                 frozen,
                 lambda x: (right - matrix(x), None),
                 jnp.zeros_like(right),
                 None,
-                gauge,
+                norm,
                 transposed=transposed,
             )
             return result.value * one_or_nan(result.code == Code.OK)

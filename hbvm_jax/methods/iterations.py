@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -13,7 +13,7 @@ from ..support import arguments
 from ..support.status import Code
 from ..support.transforms import batch_max, epsilon, select
 from ..systems.operators import Solver
-from .convergence import Gauge, Root, converge
+from .convergence import Norm, Root, converge
 from .legendre import eigenbasis, integration_matrix, mix
 from .stages import Rows, StageEquation
 
@@ -22,6 +22,8 @@ Linear = Callable[[Rows], Rows]
 
 class Iteration(eqx.Module):
     max_iterations: int = eqx.field(static=True)
+    #: When a step needs more, a shorter one costs less for each unit of time.
+    efficient_iterations: ClassVar[int] = 24
 
     def __check_init__(self) -> None:
         arguments.integer("max_iterations", self.max_iterations, 1)
@@ -44,7 +46,7 @@ class Iteration(eqx.Module):
         residual: Callable[[Rows], tuple[Rows, Any]],
         guess: Rows,
         byproduct: Any,
-        gauge: Gauge,
+        norm: Norm,
         *,
         transposed: bool = False,
     ) -> Root:
@@ -57,7 +59,7 @@ class Iteration(eqx.Module):
                 return jax.linear_transpose(precondition, defect)(defect)[0], byproduct
             return precondition(defect), byproduct
 
-        return converge(update, guess, byproduct, gauge, self.max_iterations)
+        return converge(update, guess, byproduct, norm, self.max_iterations)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(max_iterations={self.max_iterations})"
@@ -71,6 +73,7 @@ class FixedPoint(Iteration):
     """
 
     max_iterations: int = eqx.field(static=True, default=200)
+    efficient_iterations = 17
 
     def preconditioner(self, equation: StageEquation) -> Linear:
         return lambda rows: rows
@@ -90,6 +93,7 @@ class Blended(Iteration):
     """
 
     max_iterations: int = eqx.field(static=True, default=1000)
+    efficient_iterations = 250
 
     def preconditioner(self, equation: StageEquation) -> Linear:
         matrix = integration_matrix(equation.s)
@@ -141,17 +145,17 @@ class FixedPointThenNewton(FixedPoint):
         residual: Callable[[Rows], tuple[Rows, Any]],
         guess: Rows,
         byproduct: Any,
-        gauge: Gauge,
+        norm: Norm,
         *,
         transposed: bool = False,
     ) -> Root:
-        first = converge(residual, guess, byproduct, gauge, self.max_iterations, impatient=True)
+        first = converge(residual, guess, byproduct, norm, self.max_iterations, impatient=True)
         stiff = first.code == Code.NOT_CONVERGED
 
         def retry() -> Root:
             start = jnp.where(stiff, 0.0, first.value)
             second = Newton().solve(
-                equation, residual, start, byproduct, gauge, transposed=transposed
+                equation, residual, start, byproduct, norm, transposed=transposed
             )
             second = second._replace(iterations=first.iterations + second.iterations)
             return select(stiff, second, first)

@@ -10,11 +10,15 @@ import math
 from decimal import Decimal, localcontext
 from typing import TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 Number = TypeVar("Number", Decimal, Array)
+
+# For rows up to this length, calling a matrix product costs more than computing it.
+_SHORT_ROW = 8
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -34,16 +38,31 @@ def quadrature(k: int, s: int) -> Quadrature:
         guesses, _ = np.polynomial.legendre.leggauss(k)
         upper = [_polish(Decimal(x), k) for x in guesses[(k + 1) // 2 :]]
         roots = [-x for x in reversed(upper)] + [Decimal(0)] * (k % 2) + upper
-        norms = [Decimal(2 * j + 1).sqrt() for j in range(s)]
-        project, integrate = [], []
-        for x in roots:
-            values = _classical(x, k)
-            weight = (1 - x * x) / (k * values[k - 1]) ** 2
-            project.append([weight * norms[j] * values[j] for j in range(s)])
-            higher = [(values[j + 1] - values[j - 1]) / (2 * norms[j]) for j in range(1, s)]
-            integrate.append([x / 2, *higher])
+        weights = [(1 - x * x) / (k * _classical(x, k)[k - 1]) ** 2 for x in roots]
+        return _tabulate(roots, weights, s)
+
+
+@functools.cache
+def lobatto(n: int, s: int) -> Quadrature:
+    """The rule of degree 2n − 1 whose n + 1 nodes are the ends and the extrema of P_n."""
+    with localcontext(prec=50):
+        guesses = np.polynomial.Legendre.basis(n).deriv().roots().real
+        upper = [*(_polish_extremum(Decimal(x), n) for x in guesses[n // 2 :]), Decimal(1)]
+        nodes = [-x for x in reversed(upper)] + [Decimal(0)] * (1 - n % 2) + upper
+        weights = [1 / (n * (n + 1) * _classical(x, n)[n] ** 2) for x in nodes]
+        return _tabulate(nodes, weights, s)
+
+
+def _tabulate(nodes: list[Decimal], weights: list[Decimal], s: int) -> Quadrature:
+    norms = [Decimal(2 * j + 1).sqrt() for j in range(s)]
+    project, integrate = [], []
+    for x, weight in zip(nodes, weights, strict=True):
+        values = _classical(x, s)
+        project.append([weight * norms[j] * values[j] for j in range(s)])
+        higher = [(values[j + 1] - values[j - 1]) / (2 * norms[j]) for j in range(1, s)]
+        integrate.append([x / 2, *higher])
     return Quadrature(
-        np.array(roots, float) / 2, np.array(project, float).T, np.array(integrate, float)
+        np.array(nodes, float) / 2, np.array(project, float).T, np.array(integrate, float)
     )
 
 
@@ -59,6 +78,13 @@ def _polish(x: Decimal, degree: int) -> Decimal:
     for _ in range(3):
         *_, below, value = _classical(x, degree)
         x -= value * (x * x - 1) / (degree * (x * value - below))
+    return x
+
+
+def _polish_extremum(x: Decimal, degree: int) -> Decimal:
+    for _ in range(3):
+        *_, below, value = _classical(x, degree)
+        x -= (x * value - below) / ((degree + 1) * value)
     return x
 
 
@@ -121,5 +147,11 @@ def integrals(c: Float[Array, ""], s: int) -> Float[Array, " s"]:
 
 def mix(table: Float[np.ndarray | Array, "i j"], rows: Float[Array, "j ..."]) -> Array:
     """Linear combinations of `rows`."""
+    table = jnp.asarray(table, rows.dtype)
+    if math.prod(rows.shape[1:]) <= _SHORT_ROW:
+        columns = jnp.expand_dims(table, range(2, rows.ndim + 1))
+        return jnp.sum(columns * rows[None], axis=1)
+    # The product flattens its rows, and a kernel fused with that would not be vectorised.
+    rows = jax.lax.optimization_barrier(rows)
     # A GPU would otherwise multiply float32 at a lower precision.
-    return jnp.tensordot(jnp.asarray(table, rows.dtype), rows, 1, precision="highest")
+    return jnp.tensordot(table, rows, 1, precision="highest")

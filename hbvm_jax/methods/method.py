@@ -1,18 +1,36 @@
 """The protocol through which the time loop sees a method."""
 
 import abc
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from ..support.status import Code
+from ..support.transforms import epsilon, select
 from ..systems.system import Dynamics, Modes, Scalar, System
 
 #: What a method keeps from one step for the next. Saved solutions store it under these names.
 Memory = dict[str, Array]
 Count = Int[Array, ""]
+Flag = Bool[Array, ""]
+
+
+class Interval(NamedTuple):
+    """The time that a step covers. Its length may be negative, or zero."""
+
+    start: Scalar
+    length: Scalar
+    #: The times between which H is smooth, if it jumps.
+    limits: tuple[Scalar, Scalar] | None = None
+    #: Whether the length is the one given to `Method.prepared`.
+    regular: Flag | bool = False
+
+    def time(self, fraction: Float[Array, "*nodes"] | float) -> Float[Array, "*nodes"]:
+        """When H is evaluated for a node at `fraction` of the step."""
+        return within(self.limits, self.start + self.length * fraction)
 
 
 class Step(NamedTuple):
@@ -22,8 +40,19 @@ class Step(NamedTuple):
     memory: Memory
     code: Count
     iterations: Count
-    #: The relative energy error that the quadrature made, if the step was audited.
-    defect: Scalar
+
+
+class ErrorEstimate(NamedTuple):
+    """The first two are magnitudes, as `Dynamics.magnitude` gives them."""
+
+    #: The local error.
+    error: Float[Array, "..."]
+    #: What the variation of the force over the step does to the state. If that is nothing, the
+    #: error says nothing of a longer step.
+    variation: Float[Array, "..."]
+    #: The error that the quadrature made in the energy, and how much of that may be round-off.
+    energy: Scalar
+    energy_noise: Scalar
 
 
 class Method(eqx.Module):
@@ -34,31 +63,77 @@ class Method(eqx.Module):
 
     @abc.abstractmethod
     def step(
-        self,
-        system: Dynamics,
-        t: Scalar,
-        y: Modes,
-        compensation: Modes,
-        memory: Memory,
-        h: Scalar,
-        *,
-        audit: bool = False,
+        self, system: Dynamics, interval: Interval, y: Modes, compensation: Modes, memory: Memory
     ) -> Step:
-        """The step of length `h` from the state `y + compensation`. `h` may be zero."""
+        """The step from the state `y + compensation`."""
+
+    def restart(self, system: Dynamics, t: Scalar, y: Modes, memory: Memory) -> Memory:
+        """The memory, without the forces of earlier steps."""
+        return self.start(system, t, y)
+
+    def prepared(self, system: Dynamics, h: Scalar) -> Self:
+        """This method, with whatever its steps of length `h` can share."""
+        return self
+
+    def checked_step(
+        self, system: Dynamics, interval: Interval, y: Modes, compensation: Modes, memory: Memory
+    ) -> tuple[Step, Any]:
+        """The step, and its defect for `estimate`. The defect's tangent is the tangent's defect.
+
+        A method with no estimate of its own uses Richardson's: one step checks two half steps.
+        """
+        memory = self.restart(system, interval.time(0.0), y, memory)
+
+        def substep(
+            last: tuple[Modes, Memory], fractions: Float[Array, "2"]
+        ) -> tuple[tuple[Modes, Memory], Step]:
+            offset, length = interval.length * fractions
+            part = Interval(interval.start + offset, length, interval.limits)
+            change, recent = select(fractions[0] == 0, (jnp.zeros_like(y), memory), last)
+            step = self.step(system, part, y + change, compensation, recent)
+            return (step.increment, step.memory), step._replace(memory={})
+
+        parts = jnp.array([[0, 1], [0, 0.5], [0.5, 0.5]], y.dtype)
+        (_, memory), steps = jax.lax.scan(substep, (y, memory), parts)
+        increment = steps.increment[1] + steps.increment[2]
+        iterations = jnp.sum(steps.iterations, dtype=jnp.int32)
+        step = Step(increment, jnp.sum(steps.work[1:]), memory, jnp.max(steps.code), iterations)
+        return step, increment - steps.increment[0]
+
+    def estimate(
+        self, system: Dynamics, interval: Interval, y: Modes, memory: Memory, defect: Any
+    ) -> ErrorEstimate:
+        """The errors of the step from `y` that left `defect`."""
+        difference, zero = system.magnitude(defect), jnp.zeros_like(interval.length)
+        difference = jnp.maximum(difference - 4 * epsilon() * system.magnitude(y), 0.0)
+        return ErrorEstimate(difference / (2**self.order - 1), difference / epsilon(), zero, zero)
 
     @property
     def energy_order(self) -> int:
-        """The order of `Step.defect`."""
+        """The order of `ErrorEstimate.energy`."""
         return self.order
+
+    def efficient_iterations(self, system: Dynamics) -> int:
+        """The most that a step should need, where its length can be chosen."""
+        return 1
 
     def check(self, system: Dynamics) -> None:
         """Refuse a system that the method cannot solve."""
 
     def is_unstable(
         self, system: System, t: Scalar, y: Modes, memory: Memory, h: Scalar, error: Scalar
-    ) -> Bool[Array, ""]:
+    ) -> Flag:
         """Whether steps of length `h` have spoilt `y`, whose energy error is `error`."""
         return jnp.bool_(False)
+
+
+def within(
+    limits: tuple[Scalar, Scalar] | None, t: Float[Array, "*nodes"]
+) -> Float[Array, "*nodes"]:
+    """`t`, moved to the near side of a jump. Its derivative is kept."""
+    if limits is None:
+        return t
+    return jax.lax.stop_gradient(jnp.clip(t, *limits)) + (t - jax.lax.stop_gradient(t))
 
 
 def code_unless(fine: Array, code: int | Count) -> Count:

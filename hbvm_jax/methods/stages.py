@@ -21,44 +21,48 @@ from jaxtyping import Array, Float
 from ..support.transforms import times
 from ..systems.operators import Operator
 from ..systems.system import Dynamics, Modes, Scalar, Values
-from .legendre import Quadrature, integration_matrix, mix, quadrature
+from .legendre import Quadrature, integration_matrix, mix
+from .method import Interval
 
 Rows = Float[Array, "s ..."]
 
 
 class StageEquation(eqx.Module):
     system: Dynamics
-    t: Scalar
-    h: Scalar
+    interval: Interval
     #: y₀, or q₀ if separable: as modes, and as values. Each is followed by its compensation.
     position: Float[Array, "2 ..."]
     position_values: Float[Array, "2 ..."]
     #: p₀ and its compensation, if separable.
     momentum: Float[Array, "2 ..."] | None
     source: Rows | None
-    #: σ, moved from the remainder into Λ. It changes the speed of iteration, not the solution.
+    #: σ, moved from the remainder into Λ to speed up the iteration.
     shift: Scalar | None
     rule: Quadrature = eqx.field(static=True)
 
     def __init__(
         self,
         system: Dynamics,
-        t: Scalar,
+        interval: Interval,
         y: Modes,
         compensation: Modes,
-        h: Scalar,
         shift: Scalar | None,
-        k: int,
-        s: int,
+        rule: Quadrature,
     ) -> None:
-        self.system, self.t, self.h, self.shift = system, t, h, shift
-        self.rule = quadrature(k, s)
+        self.system, self.interval, self.shift, self.rule = system, interval, shift, rule
         state = jnp.stack([y, compensation])
         self.position = state[:, 0] if system.separable else state
         self.momentum = state[:, 1] if system.separable else None
         self.position_values = system.to_values(self.position)
-        forcing = jax.vmap(system.source)(self._times())
-        self.source = None if forcing is None else mix(self.rule.project, forcing)
+        self.source = self.projected_source(rule)
+
+    @property
+    def t(self) -> Scalar:
+        return self.interval.time(jnp.zeros_like(self.h))
+
+    @property
+    def h(self) -> Scalar:
+        return self.interval.length
 
     @property
     def s(self) -> int:
@@ -77,19 +81,26 @@ class StageEquation(eqx.Module):
         shift = jnp.zeros_like(self.h) if self.shift is None else self.shift
         return self.system.linearized(self.position_values[0], self.t, shift)
 
-    def stages(self, coefficients: Rows) -> Float[Array, "k ..."]:
-        """The values of the step's polynomial at the Gauss nodes."""
-        rows = self.system.to_values(coefficients)
+    def stages(self, rows: Rows, rule: Quadrature) -> Float[Array, "k ..."]:
+        """The step's polynomial at the nodes of `rule`, from the values of Z."""
         # Summing from the smallest term, about the midpoint, keeps rounding errors symmetric.
-        change = self.h * (mix(self.rule.integrate, rows) + rows[:1] / 2)
+        change = self.h * (mix(rule.integrate[:, : len(rows)], rows) + rows[:1] / 2)
         return self.position_values[:1] + (self.position_values[1:] + change)
 
-    def remainder(self, coefficients: Rows) -> Rows:
-        stages = self.stages(coefficients)
-        gradients: Values = jax.vmap(self.system.gradient)(stages, self._times())
+    def projected_gradient(self, stages: Float[Array, "k ..."], rule: Quadrature) -> Rows:
+        """The values of the remainder."""
+        gradients: Values = jax.vmap(self.system.gradient)(stages, self._times(rule))
         if self.shift is not None:
             gradients -= self.shift * stages
-        return self.system.to_modes(mix(self.rule.project, gradients))
+        return mix(rule.project, gradients)
+
+    def projected_source(self, rule: Quadrature) -> Rows | None:
+        forcing = jax.vmap(self.system.source)(self._times(rule))
+        return None if forcing is None else mix(rule.project, forcing)
+
+    def remainder(self, coefficients: Rows) -> Rows:
+        stages = self.stages(self.system.to_values(coefficients), self.rule)
+        return self.system.to_modes(self.projected_gradient(stages, self.rule))
 
     def path(self, coefficients: Rows) -> Rows:
         """The first s coefficients of the step's polynomial itself."""
@@ -115,15 +126,22 @@ class StageEquation(eqx.Module):
             return self.h * coefficients[0]
         return self.h * jnp.stack([coefficients[0], -self.gradient(coefficients, remainder)[0]])
 
-    def work(self, coefficients: Rows) -> Scalar:
-        """∫ ∂H/∂t by the rule of the step, which makes H − work the conserved quantity."""
-        power = jax.vmap(self.system.power)(self.stages(coefficients), self._times())
+    def truncated(self, coefficients: Rows, remainder: Rows) -> Modes | None:
+        """The coefficient of P_s in the state: the linear force on it is left out."""
+        rate = coefficients[-1]
+        if self.momentum is not None:
+            rate = jnp.stack([rate, -self.gradient(coefficients, remainder)[-1]])
+        return self.h * float(integration_matrix(self.s + 1)[-1, -2]) * rate
+
+    def work(self, rows: Rows, rule: Quadrature) -> Scalar:
+        """∫ ∂H/∂t, from the values of Z. By the step's own rule, H − work is conserved."""
+        power = jax.vmap(self.system.power)(self.stages(rows, rule), self._times(rule))
         if power is None:
             return jnp.zeros_like(self.h)
-        return self.h * mix(self.rule.project[:1], power)[0]
+        return self.h * mix(rule.project[:1], power)[0]
 
-    def _times(self) -> Float[Array, " k"]:
-        return self.t + self.h * (0.5 + jnp.asarray(self.rule.offsets, self.h.dtype))
+    def _times(self, rule: Quadrature) -> Float[Array, " k"]:
+        return self.interval.time(0.5 + jnp.asarray(rule.offsets, self.h.dtype))
 
     def _from(self, start: Float[Array, "2 ..."], h: Scalar, rates: Rows) -> Rows:
         """start e₀ + h X rates."""

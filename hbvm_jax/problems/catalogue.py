@@ -53,7 +53,8 @@ def get(name: str, **options: Any) -> Problem:
         )
     if has_grid:
         options["grid"] = Grid(**{key: options.pop(key) for key in GRID_OPTIONS if key in options})
-    return _BUILDERS[name](**options)
+    problem = _BUILDERS[name](**options)
+    return dataclasses.replace(problem, _tuned=problem.method)
 
 
 def parameters(name: str) -> dict[str, float]:

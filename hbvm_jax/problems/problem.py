@@ -20,7 +20,7 @@ class Problem:
         y0: The initial state.
         t_span: The interval.
         h: A suitable step, or None if the steps should be chosen by `tol`.
-        method: A suitable method.
+        method: A suitable method. For a named problem, `solve` leaves it out if given a `tol`.
         tol: A suitable tolerance, if `h` is None.
         exact: The exact state as a function of t, or None if it is not known.
     """
@@ -32,15 +32,16 @@ class Problem:
     method: Method = HBVM(12, 6)
     tol: float | None = None
     exact: Callable[[Any], PyTree] | None = dataclasses.field(default=None, repr=False)
+    #: The catalogue's own method, which was picked for the problem's `h` or `tol` and no other.
+    _tuned: Method | None = dataclasses.field(default=None, repr=False, compare=False, kw_only=True)
 
     def solve(self, **options: Any) -> Solution:
         """`hbvm_jax.solve` with this problem's settings, and `options` in place of any of them."""
         step = {} if {"h", "tol"} & options.keys() else {"h": self.h, "tol": self.tol}
-        return solve(
-            self.system,
-            self.y0,
-            **{"t_span": self.t_span, "method": self.method, **step, **options},
-        )
+        chosen = not step and options.get("h") is None
+        method = None if chosen and self.method is self._tuned else self.method
+        settings = {"t_span": self.t_span, "method": method, **step, **options}
+        return solve(self.system, self.y0, **settings)
 
     def error(self, solution: Solution) -> Float[Array, " times"]:
         """The largest error in u, ψ or q at each saved time."""

@@ -35,6 +35,10 @@ class Basis(Protocol):
         """w such that Σ u v over the grid is Σ w û v̂ over the modes."""
 
     @property
+    def amplitudes(self) -> np.ndarray:
+        """The largest value on the grid that a coefficient of one gives each mode."""
+
+    @property
     def eigenvalues(self) -> tuple[np.ndarray, ...]:
         """Of minus the second difference along each axis, broadcastable against the modes."""
 
@@ -67,6 +71,10 @@ class FourierBasis:
         # The real transform omits the conjugate of each mode but the mean and the Nyquist mode.
         last = self._indices[-1]
         return np.where(2 * last % self.shape[-1] == 0, 1.0, 2.0) / math.prod(self.shape)
+
+    @property
+    def amplitudes(self) -> np.ndarray:
+        return self.weights
 
     @functools.cached_property
     def eigenvalues(self) -> tuple[np.ndarray, ...]:
@@ -138,6 +146,10 @@ class IntervalBasis:
     @property
     def weights(self) -> np.ndarray:
         return np.ones(1)
+
+    @property
+    def amplitudes(self) -> np.ndarray:
+        return np.full(1, math.sqrt(2 / self.points))
 
     @functools.cached_property
     def eigenvalues(self) -> tuple[np.ndarray, ...]:

@@ -1,104 +1,106 @@
 """From a `Request` to the start of its loop, and from the end of the loop to a `Solution`."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..methods.method import code_unless
+from ..methods.method import Count, code_unless
 from ..support.status import Code, Status
-from ..support.transforms import epsilon, one_or_nan, replace, select
+from ..support.transforms import one_or_nan
 from ..systems.field import FieldSystem
-from .control import ChosenSteps, Control, FixedSteps
-from .course import Course, Cursor, first_cursor
-from .loops import Journey
-from .node import Node, first_node
+from .adaptive import AdaptiveSteps, first_step
+from .checkpoint import make_checkpoint, resume
+from .controller import Controller, FixedSteps
+from .integrator import Integrator, LoopState, time_for_energy
+from .jumps import Jumps
+from .loops import Run
+from .node import Node
 from .request import Request, starts_at, times_are_valid
 from .solution import Solution
 
 
-def begin(request: Request) -> tuple[Course, Cursor]:
+def begin(request: Request) -> tuple[Integrator, LoopState]:
     system, method, (t0, t1) = request.system, request.method, request.span
-    y = system.pack(request.state)
-    kind: type[Control] = FixedSteps if request.labels.control == "h" else ChosenSteps
-    control, h = kind.begin(request.setting, system, t0, y)
-    node = first_node(system, method, t0, y, jnp.where(t1 < t0, -h, h))
+    direction = jnp.where(t1 < t0, -1.0, 1.0).astype(t0.dtype)
+    jumps = None if request.jumps is None else Jumps(request.jumps, direction)
+    y, t = system.pack(request.state), time_for_energy(jumps, t0)
+    controller: Controller
+    if request.labels.control == "h":
+        controller, h = FixedSteps(request.setting, t0), request.setting
+        method = method.prepared(system, direction * h)
+    else:
+        h, floor = first_step(*jax.lax.stop_gradient((system, t, y)))
+        controller = AdaptiveSteps(*jax.lax.stop_gradient((request.setting, floor, request.h_max)))
+    node = Node(
+        t=t0,
+        y=y,
+        compensation=jnp.zeros_like(y),
+        expected_energy=system.energies(y, t)[1],
+        energy_compensation=jnp.zeros_like(t0),
+        memory=method.start(system, t, y),
+        h=direction * h,
+        steps=jnp.zeros((), int),
+        history=controller.first_history(),
+    )
+    code = _first_code(request, node)
+    if request.checkpoint is not None:
+        controller, node = resume(
+            request.checkpoint,
+            system,
+            request.setting,
+            controller,
+            node,
+            same_method=request.same_method,
+        )
+    last_step = None if request.max_steps is None else node.steps + request.max_steps
+    targets = jnp.append(request.ts, t1)
+    return (
+        Integrator(system, method, controller, jumps, request.observe, t0, targets, last_step),
+        LoopState.at(node, code),
+    )
 
+
+def _first_code(request: Request, node: Node) -> Count:
+    """Traced arguments could not be checked on the host."""
     valid_times = times_are_valid(request.span, request.ts)
     if request.reached is not None:
         valid_times &= starts_at(request.span, request.reached)
-    valid_step = jnp.isfinite(request.setting) & (request.setting > 0)
-    code = code_unless(jnp.isfinite(node.budget), Code.NOT_FINITE)
+    if request.jumps is not None:
+        valid_times &= ~jnp.any(jnp.isnan(request.jumps))
+    valid_step = jnp.isfinite(request.setting) & (request.setting > 0) & (request.h_max > 0)
+    code = code_unless(jnp.isfinite(node.expected_energy), Code.NOT_FINITE)
     code = jnp.where(valid_times, code, jnp.int32(Code.BAD_TIMES))
-    code = jnp.where(valid_step, code, jnp.int32(Code.BAD_STEP))
-
-    if request.checkpoint is not None:
-        control, node = _resume(request, request.checkpoint, control, node)
-    last_step = None if request.max_steps is None else node.steps + request.max_steps
-    targets = jnp.append(request.ts, t1)
-    course = Course(system, method, control, request.observe, t0, targets, last_step)
-    return course, first_cursor(node, code)
+    return jnp.where(valid_step, code, jnp.int32(Code.BAD_STEP))
 
 
-def _resume(
-    request: Request, checkpoint: dict[str, Any], control: Control, fresh: Node
-) -> tuple[Control, Node]:
-    """Go on from the stored trunk, unless the step, the direction or the energy has changed."""
-    trunk = Node(**checkpoint["trunk"])
-    if jax.tree.map(jnp.shape, trunk) != jax.tree.map(jnp.shape, fresh):
-        return control, fresh
-    _, hamiltonian = request.system.energies(checkpoint["y"], fresh.t)
-    change = jnp.abs(hamiltonian - checkpoint["hamiltonian"])
-    unchanged = (
-        (checkpoint["setting"] == request.setting)
-        & (trunk.h * fresh.h > 0)
-        & (change <= 1024 * epsilon() * jnp.abs(hamiltonian))
-    )
-    if isinstance(control, FixedSteps):
-        # The same number, but a derivative with respect to h is one with respect to this run's.
-        trunk = trunk._replace(h=fresh.h)
-    stored = replace(control, anchor=checkpoint["anchor"]), trunk
-    return select(unchanged, stored, (control, fresh))
-
-
-def finish(request: Request, course: Course, start: Cursor, journey: Journey) -> Solution:
-    system, cursor, records = request.system, journey.cursor, journey.records
-    tip, ok = cursor.tip, cursor.code == Code.OK
-    time = jnp.where(ok, request.span[1], tip.t)
+def finish(request: Request, integrator: Integrator, start: LoopState, run: Run) -> Solution:
+    system, state, saved = request.system, run.state, run.saved
+    time = jnp.where(state.code == Code.OK, request.span[1], state.current.t)
 
     def blank_out(rows: Array) -> Array:
-        valid = records.valid.reshape(-1, *[1] * (rows.ndim - 1))
+        valid = saved.valid.reshape(-1, *[1] * (rows.ndim - 1))
         if not jnp.issubdtype(rows.dtype, jnp.inexact):
             return jnp.where(valid, rows, jnp.zeros_like(rows))
         return rows * one_or_nan(valid).astype(rows.dtype)
 
-    ys, energy, energy_error = jax.tree.map(blank_out, records[:3])
+    ys, energy, energy_error = jax.tree.map(blank_out, saved[:3])
     stats = {
-        "steps": tip.steps - start.trunk.steps,
-        "iterations": cursor.iterations,
-        "rejected": cursor.rejected,
+        "steps": state.current.steps - start.main.steps,
+        "iterations": state.iterations,
+        "rejected": state.rejected,
     }
     axes = jnp.zeros((0, 2))
     if isinstance(system, FieldSystem):
         axes = jnp.array([system.space.corner, system.space.spacing]).T
-    checkpoint = {
-        "state": system.unpack(tip.y),
-        "y": tip.y,
-        "hamiltonian": system.energies(tip.y, time)[1],
-        "trunk": cursor.trunk._asdict(),
-        "setting": request.setting,
-        "anchor": course.control.anchor,
-    }
     return Solution(
         ts=request.ts,
         ys=ys,
         energy=energy,
         energy_error=energy_error,
-        status=Status(cursor.code, time),
+        status=Status(state.code, time),
         stats=stats,
         _setting=request.setting,
         _axes=axes,
-        _checkpoint=checkpoint,
+        _checkpoint=make_checkpoint(integrator, state, request.setting, time),
         _labels=request.labels,
     )

@@ -1,4 +1,4 @@
-"""The loops that carry a `Course` to its end.
+"""The loops that take an `Integrator` through all its targets.
 
 `run_open` takes as many steps as it needs, and can pause. Reverse mode cannot pass through such a
 loop, so under differentiation `run_bounded` takes the same steps within a known bound.
@@ -6,22 +6,21 @@ loop, so under differentiation `run_bounded` takes the same steps within a known
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
-from jaxtyping import Array, Int, PyTree
+from jaxtyping import Array, Int
 
+from ..methods.method import Flag
 from ..support.memory import size_in_bytes
 from ..support.status import Code
 from ..support.transforms import batch_max, select
-from .course import Course, Cursor, Flag, Record
+from .adaptive import DECISION
+from .integrator import Integrator, LoopState, Saved
 
-#: Called now and then with the cursor, to show progress.
-Report = Callable[[Course, Cursor], None] | None
+#: Called now and then with the loop's state, to show progress.
+Report = Callable[[Integrator, LoopState], None] | None
 
 # Reverse mode keeps some eight times a node's size for each step. A run whose nodes take more than
 # this in all is cut into chunks, and each is computed again in the backward pass.
@@ -29,168 +28,113 @@ _BYTES_WITHOUT_CHECKPOINTS = 2**23
 _STEPS_PER_REPORT = 32
 
 
-class Journey(NamedTuple):
-    cursor: Cursor
+class Run(NamedTuple):
+    """A run so far."""
+
+    state: LoopState
     #: The index of the next target.
     upcoming: Int[Array, ""]
-    records: Record
+    saved: Saved
 
-
-def depart(course: Course, cursor: Cursor) -> Journey:
-    return Journey(cursor, jnp.zeros((), int), course.blank_records(cursor, course.saves))
+    @classmethod
+    def starting(cls, integrator: Integrator, state: LoopState) -> "Run":
+        return cls(state, jnp.zeros((), int), integrator.blank_rows(state, integrator.saves))
 
 
 def run_open(
-    course: Course,
-    journey: Journey,
+    integrator: Integrator,
+    run: Run,
     *,
     pause_at: Int[Array, ""] | None = None,
     always_land: bool = False,
     report: Report = None,
-) -> Journey:
+) -> Run:
     """Go on to the end, or until `pause_at` steps have been attempted."""
+    targets, saves = integrator.targets, integrator.saves
 
-    def may_go_on(cursor: Cursor) -> Flag | bool:
-        return True if pause_at is None else cursor.attempts < pause_at
+    def may_go_on(state: LoopState) -> Flag | bool:
+        return True if pause_at is None else state.attempts < pause_at
 
-    def visit(journey: Journey) -> Journey:
-        target = course.targets[journey.upcoming]
+    def reach_next_target(run: Run) -> Run:
+        target = targets[run.upcoming]
 
-        def pending(cursor: Cursor) -> Flag:
-            return course.pending(cursor, target, always_land=always_land)
+        def pending(state: LoopState) -> Flag:
+            return integrator.pending(state, target, always_land=always_land)
 
-        def advance(cursor: Cursor) -> Cursor:
+        def advance(state: LoopState) -> LoopState:
             if report is not None:
-                due = batch_max(cursor.attempts) % _STEPS_PER_REPORT == 0
-                jax.lax.cond(due, lambda: report(course, cursor), lambda: None)
-            return course.advance(cursor, target, pending(cursor))
+                due = batch_max(state.attempts) % _STEPS_PER_REPORT == 0
+                jax.lax.cond(due, lambda: report(integrator, state), lambda: None)
+            return integrator.advance(state, target, pending(state))
 
-        cursor = jax.lax.while_loop(lambda c: pending(c) & may_go_on(c), advance, journey.cursor)
+        state = jax.lax.while_loop(lambda s: pending(s) & may_go_on(s), advance, run.state)
         # Without pauses the index is the same for a whole batch, which keeps `vmap` cheap.
-        reached = jnp.bool_(True) if pause_at is None else ~pending(cursor)
-        judged, record = course.record(cursor, target)
-        following = course.targets[jnp.minimum(journey.upcoming + 1, course.saves)]
-        moves_on = journey.upcoming < course.saves if always_land else following != target
-        judged = select(moves_on, course.rejoin(judged), judged)
-        records = _store(journey.records, journey.upcoming, record)
-        return Journey(
-            select(reached, judged, cursor), journey.upcoming + reached.astype(int), records
-        )
+        reached = jnp.bool_(True) if pause_at is None else ~pending(state)
+        judged, row = integrator.save(state, target)
+        following = targets[jnp.minimum(run.upcoming + 1, saves)]
+        moves_on = run.upcoming < saves if always_land else following != target
+        judged = select(moves_on, integrator.back_to_main(judged), judged)
+        saved = _store(run.saved, run.upcoming, row)
+        return Run(select(reached, judged, state), run.upcoming + reached.astype(int), saved)
 
     return jax.lax.while_loop(
-        lambda j: (j.upcoming <= course.saves) & may_go_on(j.cursor), visit, journey
+        lambda run: (run.upcoming <= saves) & may_go_on(run.state), reach_next_target, run
     )
 
 
-def run_bounded(course: Course, journey: Journey, events: int, report: Report = None) -> Journey:
-    """Go on to the end in at most `events` attempts, with √events checkpoints if that is long."""
-    blank = course.blank_records(journey.cursor)
-    State = tuple[Cursor, Int[Array, ""]]
+def run_bounded(integrator: Integrator, run: Run, attempts: int, report: Report = None) -> Run:
+    """Go on to the end in at most `attempts`, with √attempts checkpoints if that is long."""
+    blank, saves = integrator.blank_rows(run.state), integrator.saves
+    Carry = tuple[LoopState, Int[Array, ""]]
+    Output = tuple[Int[Array, "..."], Saved]
 
-    def is_active(state: State) -> Flag:
-        return (state[0].code == Code.OK) & (state[1] <= course.saves)
+    def is_active(carry: Carry) -> Flag:
+        return (carry[0].code == Code.OK) & (carry[1] <= saves)
 
-    def happen(state: State) -> tuple[State, tuple[Array, Record]]:
-        cursor, index = state
-        active, target = is_active(state), course.targets[jnp.minimum(index, course.saves)]
-        cursor = select(active, course.advance(cursor, target, active), cursor)
-        reached = active & cursor.arrived
-        judged, record = jax.lax.cond(
-            batch_max(reached), lambda: course.record(cursor, target), lambda: (cursor, blank)
+    def attempt(carry: Carry) -> tuple[Carry, Output]:
+        state, index = carry
+        active, target = is_active(carry), integrator.targets[jnp.minimum(index, saves)]
+        state = select(active, integrator.advance(state, target, active), state)
+        reached = active & state.arrived
+        judged, row = jax.lax.cond(
+            batch_max(reached), lambda: integrator.save(state, target), lambda: (state, blank)
         )
-        judged = select(index < course.saves, course.rejoin(judged), judged)
-        state = select(reached, judged, cursor), index + reached.astype(int)
-        return state, (jnp.where(reached, index, course.saves), record)
+        judged = select(index < saves, integrator.back_to_main(judged), judged)
+        carry = select(reached, judged, state), index + reached.astype(int)
+        return carry, (jnp.where(reached, index, saves), row)
 
-    def event(state: State, _: None) -> tuple[State, tuple[Array, Record]]:
-        nothing = jnp.asarray(course.saves, int), blank
-        return jax.lax.cond(batch_max(is_active(state)), happen, lambda s: (s, nothing), state)
+    def attempt_if_active(carry: Carry, _: None) -> tuple[Carry, Output]:
+        nothing = jnp.asarray(saves, int), blank
+        return jax.lax.cond(batch_max(is_active(carry)), attempt, lambda c: (c, nothing), carry)
 
-    is_long = events * size_in_bytes(journey.cursor.trunk) > _BYTES_WITHOUT_CHECKPOINTS
-    length = math.isqrt(events - 1) + 1 if is_long else events
+    is_long = attempts * size_in_bytes(run.state.main) > _BYTES_WITHOUT_CHECKPOINTS
+    length = math.isqrt(attempts - 1) + 1 if is_long else attempts
 
-    def chunk(state: State) -> tuple[State, tuple[Array, Record]]:
-        return jax.lax.scan(event, state, length=length)
+    def chunk(carry: Carry) -> tuple[Carry, Output]:
+        return jax.lax.scan(attempt_if_active, carry, length=length)
 
-    def leg(journey: Journey, _: None) -> tuple[Journey, None]:
+    def checkpointed_chunk(carry: Carry) -> tuple[Carry, Output]:
+        policy = jax.checkpoint_policies.save_only_these_names(DECISION)
+        recomputed = jax.checkpoint(chunk, prevent_cse=False, policy=policy)
+        nothing = jnp.full(length, saves, int), integrator.blank_rows(run.state, length)
+        return jax.lax.cond(batch_max(is_active(carry)), recomputed, lambda c: (c, nothing), carry)
+
+    def run_chunk(run: Run, _: None) -> tuple[Run, None]:
         if report is not None:
-            report(course, journey.cursor)
-        run = jax.checkpoint(chunk, prevent_cse=False) if is_long else chunk
-        (cursor, index), (rows, records) = run((journey.cursor, journey.upcoming))
-        # Distinct rows, the unused ones out of range, give the scatter a cheap derivative.
-        rows = jnp.where(rows < course.saves, rows, course.saves + jnp.arange(length))
-        return Journey(cursor, index, _store(journey.records, rows, records)), None
+            report(integrator, run.state)
+        take = checkpointed_chunk if is_long else chunk
+        (state, index), (indices, rows) = take((run.state, run.upcoming))
+        # Distinct indices, the unused ones out of range, give the scatter a cheap derivative.
+        indices = jnp.where(indices < saves, indices, saves + jnp.arange(length))
+        return Run(state, index, _store(run.saved, indices, rows)), None
 
-    journey, _ = jax.lax.scan(leg, journey, length=-(-events // length))
-    unfinished = is_active((journey.cursor, journey.upcoming))
-    code = jnp.where(unfinished, jnp.int32(Code.MAX_STEPS), journey.cursor.code)
-    return journey._replace(cursor=journey.cursor._replace(code=code))
+    run, _ = jax.lax.scan(run_chunk, run, length=-(-attempts // length))
+    unfinished = is_active((run.state, run.upcoming))
+    code = jnp.where(unfinished, jnp.int32(Code.MAX_STEPS), run.state.code)
+    return run._replace(state=run.state._replace(code=code))
 
 
-def _store(records: Record, rows: Int[Array, "..."], new: Record) -> Record:
+def _store(saved: Saved, indices: Int[Array, "..."], new: Saved) -> Saved:
     return jax.tree.map(
-        lambda old, row: old.at[rows].set(row, mode="drop", unique_indices=True),
-        records,
-        new,
+        lambda old, row: old.at[indices].set(row, mode="drop", unique_indices=True), saved, new
     )
-
-
-@eqx.filter_custom_jvp
-def run(course: Course, cursor: Cursor, *, events: int | None, report: Report) -> Journey:
-    """The whole journey, under any transformation. `events` bounds it, if a bound is known."""
-    return run_open(course, depart(course, cursor), report=report)
-
-
-@run.def_jvp
-def _run_jvp(
-    primals: tuple[Course, Cursor], tangents: Any, *, events: int | None, report: Report
-) -> tuple[Journey, Journey]:
-    def differentiable(course: Course, cursor: Cursor) -> Journey:
-        journey = depart(course, cursor)
-        if events is None:
-            return run_open(course, journey, always_land=True, report=report)
-        return run_bounded(course, journey, events, report)
-
-    journey, tangent = eqx.filter_jvp(differentiable, primals, tangents)
-    tangent = _tie_missing_rows(journey, tangent, tangents)
-    if events is None:
-        tangent = jax.tree.map(
-            lambda leaf: _forward_only.bind(leaf) if eqx.is_inexact_array(leaf) else leaf, tangent
-        )
-    return journey, tangent
-
-
-def _tie_missing_rows(journey: Journey, tangent: Journey, inputs: PyTree) -> Journey:
-    """Make the rows that a failed run never reached depend on every input.
-
-    They are later multiplied by NaN, which must reach the gradient: a zero would pass for a result.
-    """
-    total = sum(
-        jnp.sum(leaf.real) for leaf in jax.tree.leaves(inputs) if eqx.is_inexact_array(leaf)
-    )
-
-    def tie(rows: Array, change: Array | None) -> Array | None:
-        if not eqx.is_inexact_array(rows):
-            return change
-        valid = journey.records.valid.reshape(-1, *[1] * (rows.ndim - 1))
-        change = jnp.zeros_like(rows) if change is None else change
-        return jnp.where(valid, change, jnp.asarray(total).astype(rows.dtype))
-
-    return tangent._replace(records=jax.tree.map(tie, journey.records, tangent.records))
-
-
-def _refuse_transpose(*_: Any) -> None:
-    raise ValueError(
-        "Reverse-mode differentiation needs a bound on the number of steps, and that number is "
-        "not known while tracing, because tol is given or h or t_span is traced. Pass "
-        "max_steps=... to solve, or use forward mode (jax.jvp, jax.jacfwd)."
-    )
-
-
-# The identity, but for its transpose: JAX's own error for a `while_loop` would name no remedy.
-_forward_only = Primitive("hbvm_forward_only")
-_forward_only.def_impl(lambda x: x)
-_forward_only.def_abstract_eval(lambda x: x)
-ad.deflinear2(_forward_only, _refuse_transpose)
-batching.defvectorized(_forward_only)
-mlir.register_lowering(_forward_only, lambda context, x: [x])

@@ -3,11 +3,10 @@
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from ..methods.method import Memory, Method, Step
-from ..systems.system import Modes, Scalar, System
+from ..methods.method import Memory, Step
+from ..systems.system import Modes, Scalar
 
 
 class Node(NamedTuple):
@@ -15,30 +14,30 @@ class Node(NamedTuple):
     y: Modes
     #: What rounding has dropped from `y`; it is fed back into the next step.
     compensation: Modes
-    #: The Hamiltonian at the start, plus the work done since: what H should now be.
-    budget: Scalar
-    budget_compensation: Scalar
+    #: The Hamiltonian at the start, plus the work done since.
+    expected_energy: Scalar
+    energy_compensation: Scalar
     memory: Memory
-    #: The signed length of the next whole step.
+    #: The signed length proposed for the next step.
     h: Scalar
     steps: Int[Array, ""]
+    #: What the controller keeps from earlier steps.
+    history: dict[str, Array]
+    #: A solution of the variational equation, while chosen steps are being differentiated.
+    tangent: Modes | None = None
 
+    def after(self, step: Step, end: Scalar) -> "Node":
+        y, compensation = add_compensated(self.y, self.compensation, step.increment)
+        steps = self.steps + (end != self.t).astype(int)
+        moved = self._replace(t=end, y=y, compensation=compensation, steps=steps)
+        return moved._replace(memory=step.memory).with_work(step.work)
 
-def first_node(system: System, method: Method, t: Scalar, y: Modes, h: Scalar) -> Node:
-    _, hamiltonian = system.energies(y, t)
-    memory = method.start(system, t, y)
-    zero = jnp.zeros_like(t)
-    return Node(t, y, jnp.zeros_like(y), hamiltonian, zero, memory, h, jnp.zeros((), int))
+    def with_work(self, work: Scalar) -> "Node":
+        energy, dropped = add_compensated(self.expected_energy, self.energy_compensation, work)
+        return self._replace(expected_energy=energy, energy_compensation=dropped)
 
-
-def take_step(
-    system: System, method: Method, node: Node, h: Scalar, *, audit: bool = False
-) -> tuple[Node, Step]:
-    step = method.step(system, node.t, node.y, node.compensation, node.memory, h, audit=audit)
-    y, compensation = add_compensated(node.y, node.compensation, step.increment)
-    budget, dropped = add_compensated(node.budget, node.budget_compensation, step.work)
-    steps = node.steps + (h != 0).astype(int)
-    return Node(node.t + h, y, compensation, budget, dropped, step.memory, node.h, steps), step
+    def energy_error(self, hamiltonian: Scalar) -> Scalar:
+        return (hamiltonian - self.expected_energy) - self.energy_compensation
 
 
 def add_compensated(total: Array, compensation: Array, increment: Array) -> tuple[Array, Array]:

@@ -11,7 +11,7 @@ from jaxtyping import Array
 
 from ..support.status import Code
 from ..support.transforms import batch_max
-from .course import Course, Cursor
+from .integrator import Integrator, LoopState
 
 
 def open_bar(description: str, total: float | None = None, initial: int = 0) -> Any:
@@ -53,10 +53,10 @@ class _TracedBar:
 _traced_bar = _TracedBar()
 
 
-def report(course: Course, cursor: Cursor, *, last: bool = False) -> None:
+def report(integrator: Integrator, state: LoopState, *, last: bool = False) -> None:
     """Show the slowest running member of the batch, from the first device alone."""
-    *span, t = jax.lax.stop_gradient((course.t0, course.targets[-1], cursor.tip.t))
-    done = jnp.where(cursor.code == Code.OK, fraction_done(span, t), 1.0)
+    *span, t = jax.lax.stop_gradient((integrator.t0, integrator.targets[-1], state.current.t))
+    done = jnp.where(state.code == Code.OK, fraction_done(span, t), 1.0)
     slowest = -batch_max(-done)
     shards = jax.sharding.get_abstract_mesh().manual_axes
     is_first = jax.lax.axis_index(shards) == 0 if shards else True

@@ -18,6 +18,8 @@ from ..support.staging import Staged
 from ..support.transforms import concrete, epsilon, real_dtype
 from ..systems.field import FieldSystem
 from ..systems.system import Scalar, System
+from .checkpoint import Checkpoint
+from .defaults import FIXED_STEP_METHOD, choose_method, default_tol
 from .solution import Labels, Solution
 
 
@@ -29,48 +31,53 @@ class Request(eqx.Module):
     ts: Float[Array, " saves"]
     #: h or tol: `labels.control` says which.
     setting: Scalar
+    h_max: Scalar
+    jumps: Float[Array, " jumps"] | None
     observe: Staged | None
     max_steps: Int[Array, ""] | None
-    #: Of the run to continue, if its steps can go on as they were.
-    checkpoint: dict[str, Any] | None
+    #: Of the run to continue, if that had the same kind of system, space and steps.
+    checkpoint: Checkpoint | None
     #: The time that the run to continue has reached.
     reached: Scalar | None
+    same_method: bool = eqx.field(static=True)
     labels: Labels = eqx.field(static=True)
 
     def bytes_saved(self) -> int:
         row = self.state if self.observe is None else self.observe.program.outputs
         return len(self.ts) * (size_in_bytes(row) + 3 * real_dtype().itemsize)
 
-    def events(self) -> int | None:
+    def most_attempts(self) -> int | None:
         """A bound on the attempted steps, if one is known, rounded up so that it seldom changes."""
         span, h, limit = (concrete(x) for x in (self.span, self.setting, self.max_steps))
+        jumps = 0 if self.jumps is None else len(self.jumps)
         bounds = [] if self.max_steps is None or limit is None else [int(limit)]
         if self.labels.control == "h" and span is not None and h is not None:
-            bounds.append(math.ceil(abs(span[1] - span[0]) / h) + 1)
+            bounds.append(math.ceil(abs(span[1] - span[0]) / h) + 1 + jumps)
         if not bounds:
             return None
-        return 2 ** min(bounds).bit_length() + len(self.ts) + 1
+        return 2 ** (min(bounds) - 1).bit_length() + len(self.ts) + 1
 
 
 def make_request(
     system: System,
     y0: PyTree | Solution,
     t_span: Any,
+    *,
     h: Any,
     tol: Any,
-    method: Method,
+    h_max: Any,
+    jumps: Any,
+    method: Method | None,
     t_eval: Any,
     observe: Callable[..., PyTree] | None,
     max_steps: int | None,
 ) -> Request:
     if not isinstance(system, System):
         raise TypeError(f"system must be a system such as SemilinearWave(...); got {system!r}.")
-    if not isinstance(method, Method):
-        raise TypeError(f"method must be a method such as HBVM(12, 6); got {method!r}.")
-    method.check(system)
     if real_dtype() != np.float64:
         _warn_of_float32()
     control, setting = _step_setting(h, tol)
+    method = _method(method, system, control)
     span, ts = _times(t_span, t_eval)
 
     space = system.space if isinstance(system, FieldSystem) else None
@@ -84,6 +91,7 @@ def make_request(
         observed=observe is not None,
     )
     checkpoint = reached = None
+    same_method = isinstance(y0, Solution) and y0.method == labels.method
     if isinstance(y0, Solution):
         y0, checkpoint, reached = _continuation(y0, labels, span)
     system, state = system.staged(y0)
@@ -92,7 +100,20 @@ def make_request(
     if max_steps is not None:
         limit = np.asarray(arguments.integer("max_steps", max_steps, 1))
     return Request(
-        system, method, state, span, ts, setting, staged, limit, checkpoint, reached, labels
+        system=system,
+        method=method,
+        state=state,
+        span=span,
+        ts=ts,
+        setting=setting,
+        h_max=_longest_step(h_max, control),
+        jumps=_jump_times(jumps),
+        observe=staged,
+        max_steps=limit,
+        checkpoint=checkpoint,
+        reached=reached,
+        same_method=same_method,
+        labels=labels,
     )
 
 
@@ -127,20 +148,44 @@ def _times(t_span: Any, t_eval: Any) -> tuple[Any, Any]:
 
 
 def _step_setting(h: Any, tol: Any) -> tuple[str, Any]:
-    if (h is None) == (tol is None):
+    if h is not None and tol is not None:
         raise ValueError("Give one of h, for steps of that length, and tol, to have them chosen.")
-    if tol is None:
+    if h is not None:
         return "h", arguments.positive("h", h)
-    tol = arguments.positive("tol", tol)
+    tol = arguments.positive("tol", default_tol() if tol is None else tol)
     known = concrete(tol)
     if known is not None and known < epsilon():
         raise ValueError(f"tol = {known:g} is below {real_dtype()} round-off, {epsilon():.1e}.")
     return "tol", tol
 
 
+def _method(method: Method | None, system: System, control: str) -> Method:
+    if method is None:
+        return FIXED_STEP_METHOD if control == "h" else choose_method(system)
+    if not isinstance(method, Method):
+        raise TypeError(f"method must be a method such as HBVM(12, 6); got {method!r}.")
+    method.check(system)
+    return method
+
+
+def _longest_step(h_max: Any, control: str) -> Any:
+    if h_max is not None and control == "h":
+        raise ValueError("h_max limits chosen steps, and h fixes them: leave out one of the two.")
+    return arguments.positive("h_max", np.inf if h_max is None else h_max, allow_infinite=True)
+
+
+def _jump_times(jumps: Any) -> Any:
+    if jumps is None:
+        return None
+    times = arguments.numbers("jumps", jumps, allow_infinite=True)
+    if times.ndim > 1:
+        raise ValueError(f"jumps must be a list of times; got shape {times.shape}.")
+    return times.reshape(-1) if times.size else None
+
+
 def _continuation(
     earlier: Solution, labels: Labels, span: Any
-) -> tuple[PyTree, dict[str, Any] | None, Any]:
+) -> tuple[PyTree, Checkpoint | None, Any]:
     """The state to go on from, the checkpoint if it fits the new run, and the time reached."""
     if earlier._checkpoint is None:
         raise ValueError("A sweep keeps no checkpoints: pass a saved state from `ys` as y0.")
@@ -156,7 +201,7 @@ def _continuation(
         )
     same = all(
         getattr(earlier._labels, name) == getattr(labels, name)
-        for name in ("system", "space", "method", "control")
+        for name in ("system", "space", "control")
     )
     return checkpoint["state"], checkpoint if same else None, reached
 

@@ -44,7 +44,7 @@ class Solution(eqx.Module):
         energy_error: H(t) − H(t₀), less the work done by boundaries and time-dependent terms.
         status: `"ok"` when printed, or the time, cause and remedy of the failure.
         stats: The counts `steps` (from start to end), `iterations` (all, in side steps too) and
-            `rejected` (steps that `tol` retried).
+            `rejected` (chosen steps that were retried).
     """
 
     ts: Float[Array, "*batch times"]
@@ -57,7 +57,7 @@ class Solution(eqx.Module):
     _setting: Float[Array, "*batch"]
     #: The first point and the spacing along each axis.
     _axes: Float[Array, "*batch axes 2"]
-    #: All that is needed to continue: see `endpoints`.
+    #: All that is needed to continue: see `checkpoint`.
     _checkpoint: dict[str, Any] | None
     _labels: Labels = eqx.field(static=True)
 
@@ -65,6 +65,11 @@ class Solution(eqx.Module):
     def ok(self) -> Bool[Array, "*batch"]:
         """Whether the run reached its end."""
         return self.status.code == Code.OK
+
+    @property
+    def method(self) -> str:
+        """The method that was given or chosen, such as `"ExponentialHBVM(12, 8)"`."""
+        return self._labels.method
 
     def to_xarray(self) -> "xarray.Dataset":
         """The solution with named coordinates, ready for `to_netcdf` and `hbvm_jax.load`."""
@@ -87,8 +92,10 @@ class Solution(eqx.Module):
             return head
         ts, error = np.asarray(self.ts), np.abs(self.energy_error)
         shapes = ", ".join(str(leaf.shape) for leaf in jax.tree.leaves(self.ys))
+        settings = np.unique(self._setting)
         lines = {
             "status": repr(self.status),
+            labels.control: " to ".join(dict.fromkeys(f"{x:g}" for x in settings[[0, -1]])),
             "ts": f"{ts.shape[-1]} times in [{ts.min():g}, {ts.max():g}]",
             "ys": shapes if labels.observed else f"{', '.join(labels.names)}: {shapes}",
             "energy error": f"at most {error[np.isfinite(error)].max(initial=0):.2e}",

@@ -10,19 +10,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Int, PyTree
 
-from ..methods import HBVM, Method
+from ..methods import Method
 from ..support import memory
 from ..support.status import Code, SolveError, Status
-from ..support.transforms import batch_max, is_eager, one_or_nan
+from ..support.transforms import batch_max, concrete, is_eager, one_or_nan, replace
 from ..systems import System
-from . import hints, loops
-from .course import Course, Cursor
+from . import enclosing_sweep
+from .differentiation import integrate
 from .endpoints import begin, finish
+from .integrator import Integrator, LoopState
+from .loops import Run, run_open
 from .progress import fraction_done, open_bar, report, show_fraction
 from .request import Request, make_request
 from .solution import Solution
-
-DEFAULT_METHOD = HBVM(12, 6)
 
 # An eager run returns to Python this often, so that Ctrl-C is heard.
 _SECONDS_PER_SLICE = 0.25
@@ -37,7 +37,9 @@ def solve(
     *,
     h: ArrayLike | None = None,
     tol: ArrayLike | None = None,
-    method: Method = DEFAULT_METHOD,
+    h_max: ArrayLike | None = None,
+    jumps: Any = None,
+    method: Method | None = None,
     t_eval: Any = None,
     observe: Callable[[Array, PyTree], PyTree] | None = None,
     throw: bool = True,
@@ -46,7 +48,8 @@ def solve(
 ) -> Solution:
     """Integrate `system` from `y0` over `t_span`, as one compiled loop.
 
-    Steps land on t₀ + n·h. A saved time between two nodes is reached by a shorter side step, so
+    With no settings, the steps and the method are chosen for a relative error of about 1e-9, with
+    the energy at round-off. A saved time between two nodes is reached by a shorter side step, so
     every saved state has full order and conserved energy, and `t_eval` never changes the
     trajectory. `jit`, `vmap` and both modes of differentiation pass through.
 
@@ -55,68 +58,93 @@ def solve(
         y0: The initial state. Each field is a number, an array on the grid, or a function of the
             coordinates. Or an earlier `Solution`, to continue it from the time that it reached.
         t_span: `(t0, t1)`. If t1 < t0 the run goes backwards.
-        h: The positive length of a step.
-        tol: In place of `h`, the error allowed in a step, relative to the size of the state.
-        method: `HBVM`, `StormerVerlet` or `BlanesMoan`.
+        h: In place of `tol`, a positive length: steps then land on t₀ + n·h.
+        tol: The error to aim for, relative to the size of the state. By default 1e-9, or 1e-4 in
+            float32.
+        h_max: The longest step to choose, so that none passes over a narrow pulse or barrier.
+        jumps: Times at which H or its force is not smooth, in any order. A step ends on each, a
+            jump in H counts as work, and derivatives reach the times.
+        method: `HBVM`, `ExponentialHBVM`, `SplitStep`, `StormerVerlet` or `BlanesMoan`. By default,
+            one that conserves the energy, which `Solution.method` names; with `h`, HBVM(12, 6).
         t_eval: The times to save, in order within `t_span`. By default, the two ends.
         observe: A function of `(t, state)` whose result is saved in place of the state.
         throw: Whether a failure raises. If not, later rows are NaN and `status` gives the reason.
         max_steps: A limit on the steps. Reverse mode needs one if their number is not known while
-            tracing: with `tol`, or with a traced `h` or `t_span`.
+            tracing: with chosen steps, or with a traced `h` or `t_span`.
         progress: Whether to show a bar.
 
     Raises:
         SolveError: The run failed. Under `jit`, JAX wraps the message in its own runtime error.
     """
-    request = make_request(system, y0, t_span, h, tol, method, t_eval, observe, max_steps)
+    request = make_request(
+        system,
+        y0,
+        t_span,
+        h=h,
+        tol=tol,
+        h_max=h_max,
+        jumps=jumps,
+        method=method,
+        t_eval=t_eval,
+        observe=observe,
+        max_steps=max_steps,
+    )
     # The rows are filled in a loop, and then copied once.
     needed = 2 * request.bytes_saved()
     what = f"Saving {len(request.ts):,} times"
     memory.require_memory(what, needed, memory.device_memory())
 
-    if hints.in_sweep.value:
-        hints.marker(hints.PACE)(request.span, request.setting)
-        hints.marker(hints.STATE)(request.state)
-        if progress:
-            hints.marker(hints.PROGRESS)()
-        if throw:
-            hints.marker(hints.THROW)()
-        return _solve_traced(request, request.events(), False, False, needed)
+    if enclosing_sweep.tracing.value:
+        # The sweep shows the progress and reports the failures of all its members.
+        declared = _declared_to_sweep(request, throw, progress)
+        return _solve_traced(declared, request.most_attempts(), False, False, needed)
     if not is_eager(request):
-        return _solve_traced(request, request.events(), throw, progress, needed)
+        return _solve_traced(request, request.most_attempts(), throw, progress, needed)
     solution = _solve_in_slices(request, progress)
     if throw and np.asarray(solution.status.code) != Code.OK:
         raise SolveError(f"The run {solution.status.message}", solution)
     return solution
 
 
+def _declared_to_sweep(request: Request, throw: bool, progress: bool) -> Request:
+    tol = concrete(request.setting) if request.labels.control == "tol" else 0.0
+    call = enclosing_sweep.SolveCall(
+        memory.size_in_bytes(request.state),
+        bool(throw),
+        bool(progress),
+        None if tol is None else float(tol),
+    )
+    pace = {"span": request.span, "setting": request.setting, "h_max": request.h_max}
+    return replace(request, **enclosing_sweep.declare(call, pace))
+
+
 @functools.partial(jax.jit, static_argnums=(1, 2, 3, 4))
 def _solve_traced(
-    request: Request, events: int | None, throw: bool, progress: bool, needed: int
+    request: Request, attempts: int | None, throw: bool, progress: bool, needed: int
 ) -> Solution:
     memory.require_memory_when_batched(needed, request)
-    course, start = begin(request)
-    journey = loops.run(course, start, events=events, report=report if progress else None)
+    integrator, start = begin(request)
+    run = integrate(integrator, start, attempts=attempts, report=report if progress else None)
     if progress:
-        report(course, journey.cursor, last=True)
+        report(integrator, run.state, last=True)
     if throw:
-        journey = _raise_on_failure(journey)
-    return finish(request, course, start, journey)
+        run = _raise_on_failure(run)
+    return finish(request, integrator, start, run)
 
 
-def _raise_on_failure(journey: loops.Journey) -> loops.Journey:
-    cursor = journey.cursor
-    status = jax.lax.stop_gradient(Status(cursor.code, cursor.tip.t))
+def _raise_on_failure(run: Run) -> Run:
+    state = run.state
+    status = jax.lax.stop_gradient(Status(state.code, state.current.t))
 
     def raise_error() -> Array:
         flag = jax.ShapeDtypeStruct((), bool)
         return jax.pure_callback(_raise, flag, status, vmap_method="broadcast_all")
 
-    fine = jax.lax.cond(batch_max(cursor.code != Code.OK), raise_error, lambda: jnp.bool_(True))
+    fine = jax.lax.cond(batch_max(state.code != Code.OK), raise_error, lambda: jnp.bool_(True))
     # The results must depend on the check, or XLA would drop it.
-    records = journey.records._replace(valid=journey.records.valid & fine)
-    tip = cursor.tip._replace(y=cursor.tip.y * one_or_nan(fine))
-    return journey._replace(records=records, cursor=cursor._replace(tip=tip))
+    saved = run.saved._replace(valid=run.saved.valid & fine)
+    current = state.current._replace(y=state.current.y * one_or_nan(fine))
+    return run._replace(saved=saved, state=state._replace(current=current))
 
 
 def _raise(status: Status) -> None:
@@ -128,35 +156,35 @@ def _raise(status: Status) -> None:
 
 
 @jax.jit
-def _depart(request: Request) -> tuple[Course, Cursor, loops.Journey]:
-    course, start = begin(request)
-    return course, start, loops.depart(course, start)
+def _begin(request: Request) -> tuple[Integrator, LoopState, Run]:
+    integrator, start = begin(request)
+    return integrator, start, Run.starting(integrator, start)
 
 
 @functools.partial(jax.jit, donate_argnums=1)
-def _run_slice(course: Course, journey: loops.Journey, pause_at: Int[Array, ""]) -> loops.Journey:
-    return loops.run_open(course, journey, pause_at=pause_at)
+def _run_slice(integrator: Integrator, run: Run, pause_at: Int[Array, ""]) -> Run:
+    return run_open(integrator, run, pause_at=pause_at)
 
 
 _finish = jax.jit(finish)
 
 
 def _solve_in_slices(request: Request, progress: bool) -> Solution:
-    course, start, journey = _depart(request)
+    integrator, start, run = _begin(request)
     bar = open_bar("solve") if progress else None
-    done, steps = 0, min(max(_BYTES_IN_FIRST_SLICE // memory.size_in_bytes(start.trunk), 1), 256)
+    done, steps = 0, min(max(_BYTES_IN_FIRST_SLICE // memory.size_in_bytes(start.main), 1), 256)
     try:
         while True:
             began = time.perf_counter()
             done += steps
-            journey = _run_slice(course, journey, np.asarray(done))
-            finished = int(journey.upcoming) > course.saves
+            run = _run_slice(integrator, run, np.asarray(done))
+            finished = int(run.upcoming) > integrator.saves
             if bar is not None:
                 show_fraction(
-                    bar, float(fraction_done(request.span, np.asarray(journey.cursor.tip.t)))
+                    bar, float(fraction_done(request.span, np.asarray(run.state.current.t)))
                 )
             if finished:
-                return _finish(request, course, start, journey)
+                return _finish(request, integrator, start, run)
             growth = _SECONDS_PER_SLICE / max(time.perf_counter() - began, 1e-6)
             steps = max(int(steps * min(growth, 16)), 1)
     finally:

@@ -34,7 +34,9 @@ def integer(name: str, value: Any, minimum: int) -> int:
     return number
 
 
-def numbers(name: str, value: Any, *, allow_complex: bool = False) -> Any:
+def numbers(
+    name: str, value: Any, *, allow_complex: bool = False, allow_infinite: bool = False
+) -> Any:
     """`value` as an array in the working precision, refused if it is known not to be finite."""
     try:
         array = as_array(value)
@@ -45,14 +47,16 @@ def numbers(name: str, value: Any, *, allow_complex: bool = False) -> Any:
     if jnp.iscomplexobj(array) and not allow_complex:
         raise TypeError(f"{name} is complex, but must be real: pass its real part.")
     known = concrete(array)
-    if known is not None and not np.isfinite(known).all():
+    if known is not None and allow_infinite and np.isnan(known).any():
+        raise ValueError(f"{name} contains NaN: give a number in its place.")
+    if known is not None and not allow_infinite and not np.isfinite(known).all():
         raise ValueError(f"{name} contains NaN or infinity: give finite values.")
     dtype = np.result_type(real_dtype(), np.complex64) if allow_complex else real_dtype()
     return array.astype(dtype)
 
 
-def positive(name: str, value: Any) -> Any:
-    array = numbers(name, value)
+def positive(name: str, value: Any, *, allow_infinite: bool = False) -> Any:
+    array = numbers(name, value, allow_infinite=allow_infinite)
     if array.ndim != 0:
         raise ValueError(
             f"{name} must be one number; got shape {array.shape}. "

@@ -38,14 +38,15 @@ _REASONS = {
         "h is beyond the stability limit of the explicit method",
         "Use a smaller h, or HBVM, which has no such limit.",
     ),
-    Code.MAX_STEPS: ("max_steps was reached", "Raise max_steps, or use a larger h or tol."),
+    Code.MAX_STEPS: ("max_steps was reached", "Raise max_steps, or use a larger h, h_max or tol."),
     Code.STEP_UNDERFLOW: (
         "no step is short enough to meet tol",
-        "The solution probably blows up there; if not, use a larger tol.",
+        "The solution probably blows up there; if not, use a larger tol, or list the time in "
+        "jumps.",
     ),
-    Code.BAD_STEP: ("h or tol is not a positive number", "Pass a finite, positive value."),
+    Code.BAD_STEP: ("h or tol, or h_max, is not a positive number", "Pass a positive value."),
     Code.BAD_TIMES: (
-        "t_span or t_eval is invalid",
+        "t_span or t_eval is invalid, or jumps holds a NaN",
         "Both must be finite, t_eval must run in order within t_span, and a continued run must "
         "start where it stopped.",
     ),

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Int, PyTree
 
-from ..stepping import hints
+from ..stepping import enclosing_sweep
 from ..support import arguments
 from ..support.staging import Staged
 from ..support.transforms import as_array
@@ -101,7 +101,7 @@ def _trace(
             output = function(**dict(zip(traced, values, strict=True)), **settings)
             return jax.tree.map(_as_output, output, is_leaf=is_solution)
 
-        with hints.in_sweep(True):
+        with enclosing_sweep.tracing(True):
             staged = arguments.stage_function("The swept function", member, *examples)
         return Variant(staged, numbers[tuple(choice.get(n, slice(None)) for n in axes)].ravel())
 

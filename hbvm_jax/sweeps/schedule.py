@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from ..stepping.enclosing_sweep import Solves
 from ..support.memory import size_in_bytes
 from ..support.staging import Staged
 from .members import Indices, Members, Variant
-from .survey import Survey
 
 # The states of one batch, in bytes. A CPU batch, with its stages, should stay in the cache; a GPU
 # pays a round trip to the host for each iteration, and needs a wide batch to hide it.
@@ -32,19 +32,19 @@ class Batch:
 def schedule(
     members: Members,
     variant: Variant,
-    found: Survey,
+    solves: Solves,
     missing: np.ndarray,
     batch_size: int | None,
     devices: list[Any],
     workers: int,
 ) -> list[Batch]:
-    groups = _groups(members, variant.members, [members.traced[i] for i in sorted(found.pacing)])
+    groups = _groups(members, variant.members, [members.traced[i] for i in sorted(solves.pacing)])
     if batch_size is None:
         on_cpu = devices[0].platform == "cpu"
-        budget = _CPU_STATE_BYTES if on_cpu else _ACCELERATOR_STATE_BYTES
+        capacity = _CPU_STATE_BYTES if on_cpu else _ACCELERATOR_STATE_BYTES
         batch_size = min(
-            budget // max(found.state_bytes, 1),
-            _LARGEST_ARRAY_BYTES // max(found.peak_bytes, size_in_bytes(members.outputs), 1),
+            capacity // max(solves.state_bytes, 1),
+            _LARGEST_ARRAY_BYTES // max(solves.peak_bytes, size_in_bytes(members.outputs), 1),
             math.ceil(len(variant.members) / (workers * len(devices))),
         )
     # Equal batches that fit the smallest group waste the least on padding.

@@ -18,15 +18,24 @@ from typing import IO, Any
 import jax
 import numpy as np
 
+from ..stepping.enclosing_sweep import SolveCall
 from ..support.arguments import summary
 from .members import Indices, Members, describe_outputs
 
 FORMAT = 1
 Leaves = list[np.ndarray]
 
+_ERROR_OVER_TOL = 1000
+_UNKNOWN_TOL = 1e-5
+
 
 class Store:
-    def __init__(self, folder: str | os.PathLike[str], members: Members) -> None:
+    def __init__(
+        self, folder: str | os.PathLike[str], members: Members, calls: list[SolveCall]
+    ) -> None:
+        tols = [_UNKNOWN_TOL if call.tol is None else call.tol for call in calls]
+        # Another release may choose other steps, and then agrees only to a multiple of tol.
+        self._accuracy = min(_ERROR_OVER_TOL * max(tols, default=0.0), 0.1)
         self._folder, self._size = Path(folder), len(members)
         self._manifest = self._folder / "sweep.json"
         fingerprints = "".join(variant.function.fingerprint() for variant in members.variants)
@@ -97,7 +106,7 @@ class Store:
             for old, (new,) in zip(leaves, compute(member), strict=True):
                 # Counts of iterations may change between releases.
                 if np.issubdtype(old.dtype, np.inexact):
-                    slack = np.finfo(old.dtype).eps ** 0.5
+                    slack = max(np.finfo(old.dtype).eps ** 0.5, self._accuracy)
                     floor = slack * (np.abs(old[np.isfinite(old)]).max(initial=0) + slack**0.5)
                     if not np.allclose(old, new, rtol=0, atol=floor, equal_nan=True):
                         return False

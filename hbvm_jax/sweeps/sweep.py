@@ -10,6 +10,7 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jaxtyping import PyTree
 
+from ..stepping.enclosing_sweep import find_solves
 from ..stepping.progress import open_bar
 from ..support import arguments, memory
 from ..support.transforms import is_eager
@@ -18,7 +19,6 @@ from .members import Indices, Members, trace_members
 from .result import Sweep
 from .schedule import Batch, schedule
 from .store import Store
-from .survey import survey
 
 
 def sweep(
@@ -56,14 +56,15 @@ def sweep(
 
     needed = len(members) * memory.size_in_bytes(members.outputs)
     memory.require_memory(f"Keeping {len(members):,} members", needed, memory.host_memory())
+    solves = [find_solves(v.function.program, len(members.traced)) for v in members.variants]
+    calls = [call for found in solves for call in found.calls]
     results, runner = _Results(members), Runner(members, devices)
     if store is not None:
-        results.attach(Store(store, members), runner, spans_processes(devices))
+        results.attach(Store(store, members, calls), runner, spans_processes(devices))
 
     workers = count_workers(devices)
-    surveys = [survey(v.function.program, len(members.traced)) for v in members.variants]
     batches = []
-    for variant, found in zip(members.variants, surveys, strict=True):
+    for variant, found in zip(members.variants, solves, strict=True):
         new = schedule(members, variant, found, results.missing, batch_size, devices, workers)
         needed = sum(batch.width for batch in new[:workers]) * 2 * found.peak_bytes
         memory.require_memory("A batch", needed, memory.device_memory())
@@ -71,7 +72,7 @@ def sweep(
 
     with contextlib.ExitStack() as stack:
         bar = None
-        if jax.process_index() == 0 and (progress or any(s.wants_progress for s in surveys)):
+        if jax.process_index() == 0 and (progress or any(call.progress for call in calls)):
             bar = stack.enter_context(open_bar("sweep", len(members), (~results.missing).sum()))
         for batch in stack.enter_context(contextlib.closing(runner.run(batches, results.keep))):
             if bar is not None:
@@ -84,7 +85,7 @@ def sweep(
             f"{results.unsaved[0]}. The result is whole, but a rerun will compute them again.",
             stacklevel=2,
         )
-    if any(found.wants_throw for found in surveys) and not result.ok.all():
+    if any(call.throw for call in calls) and not result.ok.all():
         warnings.warn(
             f"{(~result.ok).sum()} of {len(members)} members failed; `ok` tells which, and a "
             "returned Solution's `status` why. Pass throw=False to solve to silence this.",

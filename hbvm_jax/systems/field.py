@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -12,8 +12,12 @@ from ..spaces import Space
 from ..spaces.space import COORDINATES
 from ..support import arguments
 from ..support.staging import Staged
-from ..support.transforms import replace, times
+from ..support.transforms import epsilon, real_dtype, replace, times
+from .operators import ModalOperator
 from .system import Modes, Scalar, System, Values
+
+# A mode counts as slow up to this multiple of the lowest frequency.
+_SLOW_FREQUENCIES = 16
 
 
 class FieldSystem(System):
@@ -64,6 +68,30 @@ class FieldSystem(System):
 
     def inner(self, a: Modes, b: Modes) -> Scalar:
         return self.space.inner(a, b)
+
+    def inner_of_values(self, a: Values, b: Values) -> Scalar:
+        return jnp.sum(self.space.integrate(a * b))
+
+    def magnitude(self, modes: Modes, leading: int = 0) -> Float[Array, "..."]:
+        # The sum of the amplitudes bounds the largest value, and needs no transform.
+        amplitudes = times(self.space.basis.amplitudes, jnp.abs(modes))
+        return jnp.sum(amplitudes.reshape(*modes.shape[:leading], -1), axis=-1)
+
+    def linear_part(self, shift: Scalar | float = 0.0) -> ModalOperator:
+        zero = jnp.zeros((), real_dtype())
+        return cast(ModalOperator, self.linearized(zero, zero, zero + shift))
+
+    def perturbation(self, y: Modes) -> Modes:
+        """As smooth as `y`, with the slowest modes added; all modes, if `y` is uniform."""
+        squares = self.linear_part().squared_frequencies()
+        spectrum = times(squares > 0, jnp.abs(y))
+        uniform = jnp.max(spectrum) <= 64 * epsilon() * jnp.max(jnp.abs(y))
+        lowest = jnp.min(jnp.where(squares > 0, squares, jnp.finfo(y.dtype).max ** 0.5))
+        slow = jnp.exp(-squares / (_SLOW_FREQUENCIES**2 * lowest))
+        noise = self.to_modes(self.to_values(super().perturbation(y)))
+        shaped = spectrum / jnp.where(uniform, 1.0, jnp.max(spectrum)) * noise + times(slow, noise)
+        change = jnp.where(uniform, noise, shaped)
+        return change / self.magnitude(change)
 
     def energies(self, y: Modes, t: Scalar) -> tuple[Scalar, Scalar]:
         field = y[0] if self.separable else y

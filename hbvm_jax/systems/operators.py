@@ -21,12 +21,30 @@ class Operator(Protocol):
         """r ↦ (I − z B)⁻¹ r, row by row. `z` has one entry a row, and the rank of r."""
 
 
+class ModalOperator(Operator, Protocol):
+    """The linear part of a field, under which each mode oscillates on its own."""
+
+    def apply(self, modes: Float[Array, "..."]) -> Float[Array, "..."]:
+        """B times `modes`."""
+
+    def squared_frequencies(self) -> Float[Array, "..."]:
+        """ω² of each mode."""
+
+
 def _product(a: Pair, b: Pair) -> Pair:
     return a[0] * b[0] - a[1] * b[1], a[0] * b[1] + a[1] * b[0]
 
 
 class Diagonal(NamedTuple):
+    """B in q″ = −Bq."""
+
     entries: Float[Array, "..."]
+
+    def apply(self, modes: Float[Array, "..."]) -> Float[Array, "..."]:
+        return times(self.entries, modes)
+
+    def squared_frequencies(self) -> Float[Array, "..."]:
+        return self.entries
 
     def resolvent(self, z: Pair) -> Solver:
         entries = jax.lax.broadcast_to_rank(self.entries, z[0].ndim)
@@ -43,14 +61,19 @@ class Skew(NamedTuple):
     rates: Float[Array, "..."] | float
     entries: Float[Array, "..."]
 
+    def apply(self, modes: Float[Array, "..."]) -> Float[Array, "..."]:
+        return self.flow(times(self.entries, modes))
+
+    def squared_frequencies(self) -> Float[Array, "..."]:
+        return (self.rates * self.entries) ** 2
+
     def resolvent(self, z: Pair) -> Solver:
         # (I − zB)⁻¹ = (I + zB)(I − z²B²)⁻¹, and B² is diagonal.
-        divide = Diagonal(-((self.rates * self.entries) ** 2)).resolvent(_product(z, z))
+        divide = Diagonal(-self.squared_frequencies()).resolvent(_product(z, z))
 
         def solve(r: Pair) -> Pair:
             a, b = divide(r)
-            turned = self.flow(times(self.entries, a)), self.flow(times(self.entries, b))
-            da, db = _product(z, turned)
+            da, db = _product(z, (self.apply(a), self.apply(b)))
             return a + da, b + db
 
         return solve

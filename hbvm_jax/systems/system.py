@@ -6,6 +6,7 @@ from typing import ClassVar, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from ..support import arguments
@@ -67,6 +68,13 @@ class Dynamics(eqx.Module):
         """The inner product in which g is the gradient of H."""
         return jnp.sum(a * b)
 
+    def inner_of_values(self, a: Values, b: Values) -> Scalar:
+        return jnp.sum(a * b)
+
+    def magnitude(self, modes: Modes, leading: int = 0) -> Float[Array, "..."]:
+        """The size of each component, or one for a whole field. `leading` axes are kept."""
+        return jnp.abs(modes)
+
     def full_gradient(self, position: Modes, t: Scalar) -> Modes:
         """g."""
         gradient = self.to_modes(self.gradient(self.to_values(position), t))
@@ -104,6 +112,10 @@ class System(Dynamics):
     @abc.abstractmethod
     def energies(self, y: Modes, t: Scalar) -> tuple[Scalar, Scalar]:
         """The energy to report, and the Hamiltonian, which also holds terms that count as work."""
+
+    def perturbation(self, y: Modes) -> Modes:
+        """A change of `y` of size about one, in no special direction."""
+        return jnp.asarray(np.random.default_rng(0).uniform(-1, 1, y.shape), y.dtype)
 
     def energy(self, state: PyTree, t: ArrayLike = 0.0) -> Scalar:
         """H of one state at time `t`, as in `Solution.energy`."""

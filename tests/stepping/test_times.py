@@ -36,7 +36,7 @@ def test_repeated_and_integer_times():
     assert (u == ripple((0.0, 2.0), h=0.3, t_eval=np.array([0.0, 1.0, 1.0, 2.0])).ys[0]).all()
 
 
-@pytest.mark.parametrize("step", [{"h": 0.1}, {"tol": 1e-11}], ids=str)
+@pytest.mark.parametrize("step", [{"h": 0.1}, {"tol": 1e-11, "method": None}], ids=str)
 def test_saved_times_are_accurate_and_leave_the_trajectory_alone(step):
     ts = np.append(np.sort(np.random.default_rng(0).uniform(0, 2.05, 40)), 2.05)
     saved = ripple((0, 2.05), t_eval=ts, **step)
@@ -81,9 +81,14 @@ def test_memory_does_not_grow_with_the_steps():
         ({"h": -0.1}, "h must be positive"),
         ({"h": np.nan}, "h contains NaN"),
         ({"h": [0.1, 0.2]}, "sweep"),
-        ({"h": None}, "one of h"),
         ({"h": 0.1, "tol": 1e-6}, "one of h"),
         ({"tol": 1e-20}, "below float64 round-off"),
+        ({"tol": 1e-6, "h_max": 0}, "h_max must be positive"),
+        ({"tol": 1e-6, "h_max": np.nan}, "h_max contains NaN"),
+        ({"h_max": 0.5}, "h_max limits chosen steps"),
+        ({"jumps": [0.5, np.nan]}, "jumps contains NaN"),
+        ({"jumps": [[0.5], [0.6]]}, "jumps must be a list of times"),
+        ({"jumps": [lambda t, y: t]}, "jumps must be a number"),
         ({"max_steps": 0}, "max_steps"),
         ({"method": hb.HBVM}, "method must be"),
         ({"observe": lambda t, y: np.max(np.asarray(y[0]))}, "observe cannot be traced"),

@@ -4,20 +4,66 @@ import numpy as np
 import pytest
 
 import hbvm_jax as hb
-from tests.helpers import RING, distance, drift, final, ripple, slope
+from tests.helpers import RING, RIPPLE, distance, drift, final, ripple, slope
 
 
-@pytest.mark.parametrize("name", ["kepler", "klein-gordon", "schrodinger-soliton", "kdv-soliton"])
-def test_the_error_follows_tol_and_the_energy_stays_at_round_off(name):
+@pytest.mark.parametrize("name", ["kepler", "schrodinger-soliton", "kdv-soliton", "breather"])
+def test_the_error_and_the_cost_follow_tol_and_the_energy_stays_at_round_off(name):
     problem = hb.problems.get(name)
-    errors = []
-    for tol in 1e-4, 1e-7, 1e-10:
-        solution = hb.solve(problem.system, problem.y0, problem.t_span, tol=tol)
-        errors.append(problem.error(solution)[-1])
-        assert errors[-1] < 30 * tol
-        assert drift(solution) < 3e-14 * max(1, abs(solution.energy[0]))
-    # A loose tol gives more than it asks for, because the energy still limits the step.
+    t0, t1 = problem.t_span
+    truth = problem.solve(h=(t1 - t0) / (2000 if name == "kepler" else 250), method=hb.HBVM(16, 10))
+    tols = np.array([1e-4, 1e-8, 1e-12])
+    runs = [hb.solve(problem.system, problem.y0, problem.t_span, tol=tol) for tol in tols]
+    errors = np.array([distance(final(run), final(truth)) for run in runs])
+    assert (errors < 30 * tols).all()
     assert errors[0] > 100 * errors[2]
+    assert max(map(drift, runs)) < 3e-14 * max(1, abs(truth.energy[0]))
+    assert runs[0].stats["steps"] < runs[1].stats["steps"] < runs[2].stats["steps"]
+    assert runs[0].stats["iterations"] < runs[2].stats["iterations"]
+
+
+def test_no_settings_are_needed():
+    problem = hb.problems.get("klein-gordon")
+    solution = hb.solve(problem.system, problem.y0, problem.t_span)
+    assert problem.error(solution)[-1] < 1e-9
+    assert solution.method == solution.to_xarray().method == "ExponentialHBVM(12, 8)"
+    assert all(text in str(solution) for text in (solution.method, "1e-09"))
+    assert problem.solve(tol=1e-5).method == solution.method
+    assert hb.solve(problem.system, problem.y0, (0, 1), h=0.5).method == "HBVM(12, 6)"
+
+
+def test_a_traced_tol_gives_the_same_run():
+    def run(tol):
+        return ripple((0, 5), tol=tol, method=None)
+
+    batch = jax.vmap(run)(jnp.array([1e-6, 1e-10]))
+    assert distance(batch.ys[0][1], run(1e-10).ys[0]) < 1e-11
+    assert batch.stats["steps"][0] < batch.stats["steps"][1]
+
+
+@pytest.mark.parametrize(
+    "method",
+    [hb.HBVM(1, 1), hb.HBVM(3, 3), hb.HBVM(12, 6), hb.ExponentialHBVM(4, 2), hb.SplitStep(4)],
+    ids=repr,
+)
+def test_every_method_follows_tol(method):
+    truth = final(ripple((0, 3), h=0.02))
+    errors = [distance(final(ripple((0, 3), tol=t, method=method)), truth) for t in (1e-3, 1e-7)]
+    assert errors[1] < 1e-5
+    assert 30 * errors[1] < errors[0] < 1e-2
+
+
+def test_a_small_fast_oscillation_on_a_large_slow_one():
+    system = hb.MechanicalSystem(lambda q: ((q[0] + q[1]) ** 2 + 25 * (q[0] - q[1]) ** 2) / 4)
+    solution = hb.solve(system, ([1 + 1e-7, 1 - 1e-7], [0.0, 0.0]), (0, 30), tol=1e-10)
+    assert abs(final(solution)[0][0] - np.cos(30) - 1e-7 * np.cos(150)) < 1e-9
+
+
+def test_a_stiff_spring_at_rest_does_not_limit_the_step():
+    system = hb.MechanicalSystem(lambda q: ((q[0] + q[1]) ** 2 + 1e8 * (q[0] - q[1]) ** 2) / 4)
+    solution = hb.solve(system, ([1.0, 1.0], [0.0, 0.0]), (0, 10), tol=1e-7)
+    assert distance(final(solution)[0], np.cos(10)) < 1e-7
+    assert solution.stats["steps"] < 100
 
 
 def test_an_eccentric_orbit_needs_under_a_tenth_of_the_fixed_steps():
@@ -55,13 +101,31 @@ def test_tiny_states_keep_their_relative_accuracy_going_backwards(size):
     assert solution.stats["steps"] < 100
 
 
-def test_a_force_that_switches_on():
-    wave = hb.SemilinearWave(RING, lambda u, t: u**2 / 2 - jnp.where(t > 1, t - 1, 0.0) * u)
-    solution = hb.solve(wave, (0, 0), (0, 3), tol=1e-10)
-    assert distance(final(solution)[0], 2 - np.sin(2)) < 1e-6
-
-
 def test_explicit_methods_take_tol_too():
     problem = hb.problems.get("kepler")
     solution = problem.solve(t_span=(0, 7), tol=1e-10, method=hb.BlanesMoan())
     assert problem.error(solution)[-1] < 1e-8
+
+
+def test_h_max_bounds_the_steps_in_both_directions():
+    for end in 3, -3:
+        assert 30 <= ripple((0, end), RIPPLE, tol=1e-3, h_max=0.1).stats["steps"] <= 32
+
+
+@pytest.mark.parametrize("h_max", [None, 0.5])
+def test_free_flight_meets_a_narrow_barrier(h_max):
+    barrier = hb.MechanicalSystem(lambda q: 2 * jnp.exp(-25 * q**2))
+    for start in np.linspace(-80, -20, 13):
+        solution = hb.solve(barrier, (start, 1.0), (0, 100), tol=1e-10, h_max=h_max)
+        assert final(solution)[1] == pytest.approx(-1, abs=1e-13)
+
+
+def test_h_max_finds_a_short_pulse():
+    def kicked(q, t):
+        return q**2 / 2 - q * jnp.exp(-(((t - 50) / 0.1) ** 2))
+
+    exact = 0.1 * np.sqrt(np.pi) * np.exp(-0.0025) * np.sin(50)
+    for system in hb.MechanicalSystem(kicked), hb.SemilinearWave(RING, kicked):
+        solution = hb.solve(system, (0.0, 0.0), (0, 100), tol=1e-10, h_max=0.5)
+        assert distance(final(solution)[0], exact) < 1e-10
+        assert drift(solution) < 1e-15

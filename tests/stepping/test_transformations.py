@@ -90,8 +90,11 @@ def kepler(speed, **options):
     [
         lambda a: ripple(strength=a, throw=False).ys[0][-1, 0],
         lambda a: kepler(a, tol=1e-8, max_steps=50, throw=False),
+        lambda a: ripple(
+            strength=a, tol=1e-8, method=None, jumps=[a / 2], max_steps=50, throw=False
+        ).ys[0][-1, 0],
     ],
-    ids=["wave", "ode"],
+    ids=["wave", "ode", "default"],
 )
 def test_lowering_for_cuda(run, transform):
     argument = jnp.ones(3 if transform is jax.vmap else ())
@@ -123,7 +126,16 @@ def test_float32_runs_to_its_own_round_off_with_one_warning():
 
 
 @pytest.mark.parametrize(
-    "options", [{"h": 0.1}, {"h": 0.3}, {"tol": 1e-9}, {"method": hb.BlanesMoan(4)}], ids=str
+    "options",
+    [
+        {"h": 0.1},
+        {"h": 0.3},
+        {"tol": 1e-9},
+        {"tol": 1e-9, "method": None},
+        {"method": hb.BlanesMoan(4)},
+        {"h": 0.3, "method": hb.SplitStep(4)},
+    ],
+    ids=str,
 )
 def test_a_continued_run_is_identical_bit_for_bit(options, tmp_path):
     whole, half = ripple((0, 10), **options), ripple((0, 5), **options)

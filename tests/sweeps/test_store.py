@@ -115,6 +115,21 @@ def test_a_store_of_format_1_opens(tmp_path, batches):
         hb.sweep(lambda a: free(a, 1.001), axes, store=store)
 
 
+def test_a_store_whose_steps_another_release_chose_opens(tmp_path, batches):
+    store = shutil.copytree(FIXTURES / "store-1-tol", tmp_path / "store")
+    axes = {"a": [1.0, 2.0, 2.5, 3.0]}
+
+    def swing(a, end=20):
+        pendulum = hb.MechanicalSystem(lambda q: -jnp.cos(q))
+        return hb.solve(pendulum, (a, 0.0), (0, end), tol=1e-3).ys[0][-1]
+
+    stored = hb.sweep(swing, axes, store=store).values
+    assert computed(batches) == 2
+    assert 0 < distance(stored, hb.sweep(swing, axes).values) < 1e-3
+    with pytest.raises(ValueError, match="another function"):
+        hb.sweep(lambda a: swing(a, 21), axes, store=store)
+
+
 def test_a_newer_or_damaged_manifest_is_refused(tmp_path):
     hb.sweep(lambda a: jnp.sin(a), AXES, store=tmp_path)
     manifest = tmp_path / "sweep.json"

@@ -1,0 +1,88 @@
+"""What a solution keeps so that its run can go on. The keys here are part of the dataset format."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from ..support.transforms import epsilon, replace, select
+from ..systems.system import Scalar, System
+from .controller import Controller, FixedSteps
+from .integrator import Integrator, LoopState
+from .node import Node
+
+Checkpoint = dict[str, Any]
+
+# The stored name of each field of the last main node.
+_STORED_AS = {
+    "t": "t",
+    "y": "y",
+    "compensation": "compensation",
+    "expected_energy": "budget",
+    "energy_compensation": "budget_compensation",
+    "memory": "memory",
+    "h": "h",
+    "steps": "steps",
+}
+
+
+def make_checkpoint(
+    integrator: Integrator, state: LoopState, setting: Scalar, time: Scalar
+) -> Checkpoint:
+    system, controller, y = integrator.system, integrator.controller, state.current.y
+    return {
+        "state": system.unpack(y),
+        "y": y,
+        "hamiltonian": system.energies(y, time)[1],
+        "trunk": {stored: getattr(state.main, name) for name, stored in _STORED_AS.items()},
+        "history": state.main.history,
+        "setting": setting,
+        "anchor": getattr(controller, _kept_from_start(controller)),
+    }
+
+
+def resume(
+    checkpoint: Checkpoint,
+    system: System,
+    setting: Scalar,
+    controller: Controller,
+    fresh: Node,
+    *,
+    same_method: bool,
+) -> tuple[Controller, Node]:
+    """Go on from the last main node, unless the step, the direction or the energy has changed."""
+    fields = {name: checkpoint["trunk"][stored] for name, stored in _STORED_AS.items()}
+    main = Node(**fields, history=checkpoint.get("history", fresh.history))
+    if main.y.shape != fresh.y.shape:
+        return controller, fresh
+    if isinstance(controller, FixedSteps):
+        # The same number, but a derivative with respect to h is one with respect to this run's.
+        node = main._replace(h=fresh.h)
+    elif "history" in checkpoint:
+        node = main
+    else:
+        # Step doubling made this run, and no step of today's would retrace it. The last state
+        # stands, and only the energy error carries over.
+        node = fresh.with_work(-main.energy_error(system.energies(main.y, main.t)[1]))
+        same_method = True
+    if not same_method or _shapes(node) != _shapes(fresh):
+        return controller, fresh
+
+    _, hamiltonian = system.energies(checkpoint["y"], fresh.t)
+    change = jnp.abs(hamiltonian - checkpoint["hamiltonian"])
+    unchanged = (
+        (checkpoint["setting"] == setting)
+        & (main.h * fresh.h > 0)
+        & (change <= 1024 * epsilon() * jnp.abs(hamiltonian))
+    )
+    stored = replace(controller, **{_kept_from_start(controller): checkpoint["anchor"]}), node
+    return select(unchanged, stored, (controller, fresh))
+
+
+def _kept_from_start(controller: Controller) -> str:
+    """The one field that a controller takes from the first start of a run."""
+    return "t0" if isinstance(controller, FixedSteps) else "floor"
+
+
+def _shapes(node: Node) -> Any:
+    return jax.tree.map(jnp.shape, node)

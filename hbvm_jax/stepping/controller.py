@@ -1,0 +1,90 @@
+"""How long the steps are: the protocol, and steps of a given length."""
+
+import abc
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ..methods.method import Count, Flag, Interval, Method
+from ..support.status import Code
+from ..support.transforms import epsilon, select
+from ..systems.system import Scalar, System
+from .node import Node
+
+
+class Proposal(NamedTuple):
+    end: Scalar
+    length: Scalar
+    #: Whether the length is the one that the method was prepared for.
+    regular: Flag | bool
+
+
+class Attempt(NamedTuple):
+    #: The end of the step, or its start if it was rejected.
+    node: Node
+    accepted: Flag
+    #: Not OK only if the run cannot go on.
+    code: Count
+    iterations: Count
+
+
+class Controller(eqx.Module):
+    @abc.abstractmethod
+    def first_history(self) -> dict[str, Array]:
+        """`Node.history` at the start of a run."""
+
+    @abc.abstractmethod
+    def propose(self, node: Node) -> Proposal:
+        """The next step from `node`. It depends on no saved time, nor on the end of the run."""
+
+    @abc.abstractmethod
+    def slack(self, target: Scalar) -> Scalar:
+        """A node this close to `target` is at it."""
+
+    @abc.abstractmethod
+    def attempt(
+        self, system: System, method: Method, node: Node, interval: Interval, end: Scalar, cut: Flag
+    ) -> Attempt:
+        """Try the proposed step, or one that is `cut` short to reach the time `end`."""
+
+    def unchecked_length(self, node: Node) -> Scalar:
+        """The length of those steps to `node` whose error was not estimated."""
+        return jnp.zeros_like(node.h)
+
+
+class FixedSteps(Controller):
+    """Nodes at t₀ + n·h. A jump adds a node, and moves no other."""
+
+    h: Scalar
+    t0: Scalar
+
+    def first_history(self) -> dict[str, Array]:
+        return {"extra_nodes": jnp.zeros((), int), "was_cut": jnp.bool_(False)}
+
+    def propose(self, node: Node) -> Proposal:
+        index, was_cut = node.steps - node.history["extra_nodes"], node.history["was_cut"]
+        end = self.t0 + (index + 1).astype(node.h.dtype) * node.h
+        return Proposal(end, jnp.where(was_cut, end - node.t, node.h), ~was_cut)
+
+    def slack(self, target: Scalar) -> Scalar:
+        rounding = 4 * epsilon() * jnp.maximum(jnp.abs(self.t0), jnp.abs(target))
+        return jnp.minimum(rounding, self.h / 1000)
+
+    def attempt(
+        self, system: System, method: Method, node: Node, interval: Interval, end: Scalar, cut: Flag
+    ) -> Attempt:
+        step = method.step(system, interval, node.y, node.compensation, node.memory)
+        new = node.after(step, end)
+        if interval.limits is not None:
+            is_extra = jnp.abs(self.propose(node).end - end) > self.slack(end)
+            extra_nodes = node.history["extra_nodes"] + is_extra.astype(int)
+            new = new._replace(history={"extra_nodes": extra_nodes, "was_cut": cut})
+        else:
+            new = new._replace(history=node.history | {"was_cut": jnp.bool_(False)})
+        accepted = step.code == Code.OK
+        return Attempt(select(accepted, new, node), accepted, step.code, step.iterations)
+
+    def unchecked_length(self, node: Node) -> Scalar:
+        return jnp.where(node.steps > 0, node.h, 0.0)

@@ -1,0 +1,55 @@
+"""Make chosen steps fit the derivative as well as the solution.
+
+A solution can be far simpler than its neighbours: at an equilibrium any step is exact. So, under
+differentiation, a solution of the variational equation enters the error test. Reverse mode knows
+which inputs vary, and not in what direction; a generic direction stands for them all, in both modes.
+"""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from ..support.transforms import replace
+from .adaptive import AdaptiveSteps
+from .integrator import Integrator, LoopState
+
+
+def with_tangent(
+    integrator: Integrator, state: LoopState, tangents: tuple[Integrator, LoopState]
+) -> tuple[Integrator, LoopState]:
+    """Start the variational equation. Each leaf of `tangents` is None if it does not vary."""
+    varying = tangents[0].system, tangents[1].main.y
+    if not isinstance(integrator.controller, AdaptiveSteps) or not jax.tree.leaves(varying):
+        return integrator, state
+    system, y = jax.lax.stop_gradient((integrator.system, state.main.y))
+    leaves, structure = jax.tree.flatten(system)
+    changes = [
+        _change(leaf, phase) if eqx.is_inexact_array(tangent) else None
+        for phase, (leaf, tangent) in enumerate(
+            zip(leaves, structure.flatten_up_to(varying[0]), strict=True)
+        )
+    ]
+    controller = replace(integrator.controller, system_tangent=structure.unflatten(changes))
+    tangent = jnp.zeros_like(y) if varying[1] is None else system.perturbation(y)
+    return replace(integrator, controller=controller), _with(state, tangent)
+
+
+def without_tangent(state: LoopState) -> LoopState:
+    return _with(state, None)
+
+
+def _with(state: LoopState, tangent: Array | None) -> LoopState:
+    main, current = (node._replace(tangent=tangent) for node in (state.main, state.current))
+    return state._replace(main=main, current=current)
+
+
+def _change(parameter: Array, phase: int) -> Array:
+    """Smooth and periodic, because the parameter may lie on the grid; and nowhere zero."""
+    rows = len(parameter) if parameter.ndim else 1
+    wave = 1 + np.cos(2 * np.pi * np.arange(rows) / max(rows, 1) + phase + 1) / 2
+    wave = np.broadcast_to(
+        wave.reshape(parameter.shape[:1] + (1,) * (parameter.ndim - 1)), parameter.shape
+    )
+    return (jnp.max(jnp.abs(parameter), initial=1.0) * wave).astype(parameter.dtype)

@@ -1,0 +1,77 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import hbvm_jax as hb
+from tests.helpers import RING, RIPPLE, distance, drift, final, rates, ripple, slope
+
+ENDS = hb.FiniteDifference(
+    (0, 6), 9, left=hb.Dirichlet(lambda t: jnp.cos(t)), right=hb.Neumann(lambda t: t)
+)
+WIDE = hb.FourierGalerkin((0, 4 * np.pi), 48)
+CASES = {
+    "wave": (hb.SemilinearWave(RING, lambda u, t: 2 - jnp.cos(u + t)), RIPPLE),
+    "wave with ends": (hb.SemilinearWave(ENDS, lambda u: u**4 / 4), RIPPLE),
+    "schrodinger": (
+        hb.Schrodinger(WIDE, lambda rho, x, t: rho**2 / 2 + jnp.cos(x / 2 - t) * rho),
+        lambda x: 1 + 0.3j * jnp.sin(x / 2),
+    ),
+    "schrodinger with ends": (hb.Schrodinger(ENDS, lambda rho: rho**2 / 2), jnp.cos),
+}
+
+
+@pytest.mark.parametrize("order", [2, 4, 6])
+@pytest.mark.parametrize("case", CASES)
+def test_the_order(case, order):
+    system, y0 = CASES[case]
+    truth = final(hb.solve(system, y0, (0, 1), h=0.02))
+    runs = [hb.solve(system, y0, (0, 1), h=h, method=hb.SplitStep(order)) for h in (0.1, 0.05)]
+    assert rates([distance(final(run), truth) for run in runs]) == pytest.approx(order, abs=0.4)
+    assert drift(runs[1]) < drift(runs[0]) / 3
+
+
+def test_a_linear_wave_is_exact_in_a_box_and_the_mass_is_kept():
+    box = hb.FourierGalerkin([(0, 2 * np.pi)] * 2, (8, 6))
+    system, (x, y) = hb.Schrodinger(box, lambda rho: 0 * rho), box.grid
+    psi0, ts = np.exp(1j * (3 * x - 2 * y)), np.array([13.0, 100.0])
+    solution = hb.solve(system, psi0, (0, 100), h=50.0, t_eval=ts, method=hb.SplitStep(2))
+    assert distance(solution.ys, psi0[None] * np.exp(-13j * ts)[:, None, None]) < 1e-12
+
+    system, psi0 = CASES["schrodinger"]
+    masses = system.mass(hb.solve(system, psi0, (0, 1), h=0.1, method=hb.SplitStep(2)).ys)
+    assert masses[1] == pytest.approx(masses[0], rel=1e-14)
+
+
+def test_derivatives_reach_the_step_and_the_domain():
+    def loss(a):
+        system = hb.Schrodinger(hb.FourierGalerkin((0, 6 * a), 8), lambda rho: a * rho**2)
+        options = {"h": 0.3 * a, "method": hb.SplitStep(2)}
+        return hb.solve(system, lambda x: a + jnp.cos(x), (0, 1), **options).ys[-1, 1].real
+
+    truth = slope(loss, 1.0, 1e-4)
+    assert jax.grad(loss)(1.0) == pytest.approx(truth, rel=1e-8)
+    assert jax.jvp(loss, (1.0,), (1.0,))[1] == pytest.approx(truth, rel=1e-8)
+
+
+def test_a_batch_of_steps_equals_a_loop():
+    def run(h):
+        return ripple(h=h, t_eval=[0.33, 1], method=hb.SplitStep(4)).ys[0]
+
+    assert distance(jax.vmap(run)(jnp.array([0.1, 0.3])), np.stack([run(0.1), run(0.3)])) < 1e-14
+
+
+def test_a_step_in_resonance_is_not_ok():
+    space = hb.FourierGalerkin((0, 2 * np.pi), 64)
+    system, psi0 = hb.Schrodinger(space, lambda rho: rho**2), lambda x: 1 + jnp.cos(x) / 10
+    with pytest.raises(hb.SolveError, match="stability limit"):
+        hb.solve(system, psi0, (0, 200), h=0.2, method=hb.SplitStep(2))
+
+
+@pytest.mark.parametrize(
+    ("system", "remedy"),
+    [(hb.KdV(RING, jnp.cos), "ExponentialHBVM"), (hb.MechanicalSystem(jnp.cos), "BlanesMoan")],
+)
+def test_other_systems_are_refused(system, remedy):
+    with pytest.raises(ValueError, match=remedy):
+        hb.solve(system, 0, (0, 1), h=0.1, method=hb.SplitStep())
