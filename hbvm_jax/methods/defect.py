@@ -36,37 +36,49 @@ class Defect(NamedTuple):
     force: Float[Array, "s+2 ..."]
     #: The coefficient of P_s in the state, if the method drops the linear force on it.
     state: Modes | None
-    energy: Scalar
+    #: The errors of the quadrature in ∫ force·σ′ and in ∫ ∂H/∂t, and their round-off.
+    force_work: Scalar
+    time_work: Scalar
     energy_noise: Scalar
 
 
 def measure_defect(equation: StageEquation, root: Root, s: int) -> Defect:
-    system, h, gauss = equation.system, equation.h, equation.rule
-    rule = lobatto(max(len(gauss.offsets), s + 1), s + 1)
+    system, h = equation.system, equation.h
+    rule = lobatto(max(len(equation.rule.offsets), s + 1), s + 1)
     rates, kept = root.value[:s], root.byproduct[:s]
     values = system.to_values(rates)
     force = equation.projected_gradient(equation.stages(values, rule), rule)
 
     # Only two rows are transformed: the change in energy can be summed over the grid.
-    power = system.inner_of_values(values, force[:s]) - system.inner(rates, kept)
+    missed = system.total(values * force[:s]) - system.inner(rates, kept)
     first, last = system.to_modes(force[::s])
     if equation.source is not None:
         source = cast(Rows, equation.projected_source(rule))
-        power += system.inner(rates, source[:s] - equation.source[:s])
+        missed += system.inner(rates, source[:s] - equation.source[:s])
         kept, first, last = kept + equation.source[:s], first + source[0], last + source[s]
-    work = equation.work(values, gauss)
-    energy = h * power + (equation.work(values, rule) - work)
 
-    reach = jnp.sum(jnp.abs(h * values[:2]), axis=0)
-    if not system.semilinear:
-        reach += jnp.abs(equation.position[0]) / 4
-    terms = system.inner_of_values(reach, jnp.sum(jnp.abs(force[:2]), axis=0)) + jnp.abs(work)
-    # Transforms and long sums round more.
-    noise = (4 if system.semilinear else 2) * epsilon() * terms
+    noise = _energy_noise(equation, values, force)
+    time_work = equation.work(values, rule) - equation.work(values, equation.rule)
+    if (power := equation.power(values, rule)) is not None:
+        # The times of the nodes are rounded, too.
+        resolution = epsilon() * (jnp.abs(equation.t) + jnp.abs(h))
+        noise += resolution * jnp.sum(jnp.abs(jnp.diff(power))) / 2
+        noise += 2 * epsilon() * jnp.abs(h) * jnp.max(jnp.abs(power))
     state = equation.truncated(root.value, root.byproduct) if system.semilinear else None
-    return Defect(
-        jnp.concatenate([kept, last[None], (first - kept[0])[None]]), state, energy, noise
-    )
+    rows = jnp.concatenate([kept, last[None], (first - kept[0])[None]])
+    return Defect(rows, state, h * missed, time_work, noise)
+
+
+def _energy_noise(equation: StageEquation, rates: Rows, force: Rows) -> Scalar:
+    """From the rounding of the force, and of the stages at which it is taken."""
+    system, position = equation.system, jnp.abs(equation.position_values[0])
+    travel, (mean, slope) = jnp.sum(jnp.abs(equation.h * rates[:2]), axis=0), jnp.abs(force[:2])
+    # Transforms and long sums round more.
+    if system.semilinear:
+        terms = 4 * travel * (mean + slope) + position * slope / 2
+    else:
+        terms = (2 * travel + position / 2) * (mean + slope)
+    return epsilon() * system.total(terms)
 
 
 def estimate_error(
@@ -74,35 +86,30 @@ def estimate_error(
 ) -> ErrorEstimate:
     h, s = interval.length, len(defect.force) - 2
     sizes = system.magnitude(defect.force, leading=1)
-    noise = _NOISE * epsilon() * jnp.max(sizes[:-1], axis=0)
-    smoothness = _smoothness(sizes[:-1], noise)
-    # Whatever is noise does not count.
-    signal = 1 - _ratio(noise, sizes[s - 1 :])
+    rounding = epsilon() * jnp.max(sizes[:-1], axis=0)
+    noise = _NOISE * rounding
+    signals = zip(1 - _ratio(noise, sizes[s - 1 :]), defect.force[s - 1 :], strict=True)
+    earlier, last, missed = (times(signal, row) for signal, row in signals)
 
     def effect(force: Modes, earlier: Modes) -> Modes:
         """Of a force over the step. If separable, q′ misses the integral of the term before."""
         if not system.separable:
             return h * system.flow(force)
-        return -h * jnp.stack(
-            [h * integration_matrix(s + 1)[s, s - 1].item() * system.flow(earlier), force]
-        )
+        coupling = float(integration_matrix(s + 1)[-1, -2])
+        return -h * jnp.stack([h * coupling * system.flow(earlier), force])
 
-    earlier, last, missed = (
-        times(x, row) for x, row in zip(signal, defect.force[s - 1 :], strict=True)
-    )
-    kick, quadrature = effect(last, earlier), effect(missed, missed)
+    kick, smoothness = effect(last, earlier), _smoothness(sizes[:-1], noise)
     if system.semilinear:
         error = _carried_by_modes(cast(FieldSystem, system), h, y, shift, kick, smoothness, defect)
     else:
         error = _carried_by_jacobian(system, interval, y, kick, smoothness, s)
-    error = system.magnitude(error + jnp.abs(quadrature))
+    error = system.magnitude(error + jnp.abs(effect(missed, missed)))
 
-    variation = jnp.abs(h) * jnp.maximum(jnp.max(sizes[1:], axis=0) - noise, 0.0)
-    if defect.state is not None:
-        variation += error / epsilon()
-    elif system.separable and not system.semilinear:
-        variation = jnp.abs(h) * system.flow(variation)
-    return ErrorEstimate(error, variation, jnp.abs(defect.energy), defect.energy_noise)
+    varies = jnp.any((jnp.max(sizes[1:-1], axis=0) > noise) & (smoothness < 0.1))
+    # A force that cancels is noisier still. Once it is resolved this far, no shorter step helps.
+    resolved = jnp.max(sizes[s]) <= epsilon() ** -0.25 * jnp.max(rounding)
+    energy = jnp.where(resolved, 0.0, defect.force_work) + defect.time_work
+    return ErrorEstimate(error, varies, jnp.abs(energy), defect.energy_noise)
 
 
 def _smoothness(sizes: Float[Array, "s+1 ..."], noise: Float[Array, "..."]) -> Float[Array, "..."]:
@@ -137,7 +144,7 @@ def _carried_by_modes(
     if system.separable:
         noise = noise.at[1].add(times(jnp.sqrt(squares), noise[0]))
     amplitude = jnp.maximum(jnp.abs(defect.state) - noise, 0.0)
-    return error + times(jnp.minimum(phase * jnp.maximum(response, smoothness), 2 * s), amplitude)
+    return error + times(jnp.minimum(phase * response, 2 * s), amplitude)
 
 
 def _carried_by_jacobian(

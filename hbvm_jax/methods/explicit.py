@@ -119,7 +119,7 @@ class BlanesMoan(Splitting):
         if self.order == 4:
             b = (0.0829844064174052, 0.396309801498368, -0.0390563049223486)
             a = (0.245298957184271, 0.604872665711080)
-            return _palindrome(b, centres=1), _palindrome(a, centres=2)
+            return palindrome(b, centres=1), palindrome(a, centres=2)
         b = (
             0.0414649985182624,
             0.198128671918067,
@@ -134,7 +134,7 @@ class BlanesMoan(Splitting):
             -0.246331761062075,
             0.357208872795928,
         )
-        return _palindrome(b, centres=2), _palindrome(a, centres=1)
+        return palindrome(b, centres=2), palindrome(a, centres=1)
 
 
 @functools.cache
@@ -157,7 +157,7 @@ def _kinetic(system: Dynamics, p: Modes) -> Scalar:
     return jax.lax.stop_gradient(system.inner(p, system.flow(p)) / 2)
 
 
-def _palindrome(half: Weights, centres: int) -> Weights:
+def palindrome(half: Weights, centres: int) -> Weights:
     """The symmetric weights that begin with `half` and sum to one."""
     return (*half, *[(1 - 2 * sum(half)) / centres] * centres, *reversed(half))
 

@@ -50,8 +50,9 @@ class HBVM(Method):
         return 2 * self.k
 
     def efficient_iterations(self, system: Dynamics) -> int:
-        default = Newton if system.semilinear else FixedPoint
-        return (self.iteration or default).efficient_iterations
+        iteration = self.iteration or (Newton() if system.semilinear else FixedPoint())
+        # A derivative's iteration starts from nothing, and needs room below the limit.
+        return min(iteration.efficient_iterations, max(iteration.max_iterations // 2, 6))
 
     @property
     def rule(self) -> Quadrature:

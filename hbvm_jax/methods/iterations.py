@@ -59,7 +59,8 @@ class Iteration(eqx.Module):
                 return jax.linear_transpose(precondition, defect)(defect)[0], byproduct
             return precondition(defect), byproduct
 
-        return converge(update, guess, byproduct, norm, self.max_iterations)
+        # Steps are chosen so that the tangent's iteration converges; the adjoint's may be slower.
+        return converge(update, guess, byproduct, norm, self.max_iterations * (1 + transposed))
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(max_iterations={self.max_iterations})"

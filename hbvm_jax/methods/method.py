@@ -43,13 +43,11 @@ class Step(NamedTuple):
 
 
 class ErrorEstimate(NamedTuple):
-    """The first two are magnitudes, as `Dynamics.magnitude` gives them."""
-
-    #: The local error.
+    #: The local error, as `Dynamics.magnitude` gives it.
     error: Float[Array, "..."]
-    #: What the variation of the force over the step does to the state. If that is nothing, the
-    #: error says nothing of a longer step.
-    variation: Float[Array, "..."]
+    #: Whether the force was seen to vary smoothly. If not, a vanishing error says nothing of a
+    #: longer step.
+    varies: Flag
     #: The error that the quadrature made in the energy, and how much of that may be round-off.
     energy: Scalar
     energy_noise: Scalar
@@ -106,7 +104,7 @@ class Method(eqx.Module):
         """The errors of the step from `y` that left `defect`."""
         difference, zero = system.magnitude(defect), jnp.zeros_like(interval.length)
         difference = jnp.maximum(difference - 4 * epsilon() * system.magnitude(y), 0.0)
-        return ErrorEstimate(difference / (2**self.order - 1), difference / epsilon(), zero, zero)
+        return ErrorEstimate(difference / (2**self.order - 1), jnp.bool_(False), zero, zero)
 
     @property
     def energy_order(self) -> int:

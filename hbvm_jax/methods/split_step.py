@@ -7,11 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..spaces import FourierGalerkin
 from ..support.status import Code
 from ..support.transforms import batch_max, epsilon, replace, times
 from ..systems.field import FieldSystem
 from ..systems.system import Dynamics, Modes, Scalar, System
-from .explicit import BlanesMoan, StormerVerlet, Weights, offered_order
+from .explicit import BlanesMoan, StormerVerlet, Weights, offered_order, palindrome
 from .legendre import mix, quadrature
 from .method import Flag, Interval, Memory, Method, Step, code_unless
 
@@ -23,7 +24,7 @@ class SplitStep(Method):
     """The split-step method for `SemilinearWave` and `Schrodinger`.
 
     It is explicit and symplectic, and the grid sets no stability limit in advance. The energy is
-    conserved only to the order of the method. Orders 4 and 6 have the weights of `BlanesMoan`.
+    conserved only to the order of the method. Orders 4 and 6 have weights by Blanes and Moan.
 
     Args:
         order: 2, 4 or 6, at 1, 6 or 11 force evaluations a step.
@@ -35,7 +36,20 @@ class SplitStep(Method):
     def __init__(self, order: int = 6) -> None:
         self.order, self.rotations = offered_order(order, (2, 4, 6)), None
 
-    def weights(self) -> tuple[Weights, Weights]:
+    def weights(self, system: FieldSystem) -> tuple[Weights, Weights]:
+        """The kicks, and the drifts between them."""
+        # Nyström weights of order 6 count on a commutator that vanishes for Schrödinger's
+        # equation, and not for its finite differences. Blanes and Moan's general ones do not.
+        if self.order == 6 and not (system.separable or isinstance(system.space, FourierGalerkin)):
+            kicks = (
+                0.0502627644003922,
+                0.413514300428344,
+                0.0450798897943977,
+                -0.188054853819569,
+                0.541960678450780,
+            )
+            drifts = (0.148816447901042, -0.132385865767784, 0.067307604692185, 0.432666402578175)
+            return palindrome(kicks, centres=1), palindrome(drifts, centres=2)
         return (StormerVerlet() if self.order == 2 else BlanesMoan(self.order)).weights()
 
     def check(self, system: Dynamics) -> None:
@@ -57,7 +71,8 @@ class SplitStep(Method):
     def step(
         self, system: Dynamics, interval: Interval, y: Modes, compensation: Modes, memory: Memory
     ) -> Step:
-        field, h, (kicks, drifts) = cast(FieldSystem, system), interval.length, self.weights()
+        field, h = cast(FieldSystem, system), interval.length
+        kicks, drifts = self.weights(field)
         if self.rotations is None:
             rotations = self._rotations(field, h)
         else:
@@ -96,7 +111,7 @@ class SplitStep(Method):
         )
 
     def _rotations(self, system: FieldSystem, h: Scalar) -> dict[float, Rotation]:
-        return {drift: _rotation(system, drift * h) for drift in self.weights()[1]}
+        return {drift: _rotation(system, drift * h) for drift in self.weights(system)[1]}
 
     def __repr__(self) -> str:
         return f"SplitStep(order={self.order})"

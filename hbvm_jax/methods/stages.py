@@ -133,9 +133,13 @@ class StageEquation(eqx.Module):
             rate = jnp.stack([rate, -self.gradient(coefficients, remainder)[-1]])
         return self.h * float(integration_matrix(self.s + 1)[-1, -2]) * rate
 
+    def power(self, rows: Rows, rule: Quadrature) -> Float[Array, " k"] | None:
+        """∂H/∂t at the nodes of `rule`, from the values of Z."""
+        return jax.vmap(self.system.power)(self.stages(rows, rule), self._times(rule))
+
     def work(self, rows: Rows, rule: Quadrature) -> Scalar:
-        """∫ ∂H/∂t, from the values of Z. By the step's own rule, H − work is conserved."""
-        power = jax.vmap(self.system.power)(self.stages(rows, rule), self._times(rule))
+        """∫ ∂H/∂t. By the step's own rule, H − work is conserved."""
+        power = self.power(rows, rule)
         if power is None:
             return jnp.zeros_like(self.h)
         return self.h * mix(rule.project[:1], power)[0]

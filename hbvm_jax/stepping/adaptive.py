@@ -38,10 +38,10 @@ _FREE_FLIGHT = 0.1
 
 
 class Excess(NamedTuple):
-    """Each quantity of an `ErrorEstimate`, as a multiple of what is allowed."""
+    """An `ErrorEstimate`, with its errors as multiples of what is allowed."""
 
     error: Scalar
-    variation: Scalar
+    varies: Flag
     energy: Scalar
 
 
@@ -94,6 +94,9 @@ class AdaptiveSteps(Controller):
         new = node.after(step, end)
         size = system.magnitude(new.y)
         excess = self._excess(estimate(defect), self.floor + size, node.expected_energy)
+        # In the far tail of a pulse a state at rest has no energy to keep.
+        at_rest = jnp.all(size <= epsilon() * self.floor)
+        excess = excess._replace(energy=jnp.where(at_rest, 0.0, excess.energy))
         if node.tangent is not None:
             tangent = jax.lax.stop_gradient(node.tangent + linear[0].increment)
             new = new._replace(tangent=tangent)
@@ -113,7 +116,7 @@ class AdaptiveSteps(Controller):
         round_off = epsilon() * jnp.abs(energy) + 2 * estimate.energy_noise
         return Excess(
             jnp.max(estimate.error / allowed),
-            jnp.max(jnp.broadcast_to(estimate.variation, allowed.shape) / allowed),
+            estimate.varies,
             estimate.energy / jnp.maximum(round_off, jnp.finfo(energy.dtype).tiny),
         )
 
@@ -124,11 +127,7 @@ class AdaptiveSteps(Controller):
         floor = jnp.clip(jnp.max(size), self.floor, 1.0)
         own = self._excess(estimate, floor + size, node.expected_energy)
         error = jnp.where(jnp.isfinite(jnp.sum(size)), own.error, jnp.inf)
-        both = Excess(
-            jnp.maximum(excess.error, error),
-            jnp.maximum(excess.variation, own.variation),
-            excess.energy,
-        )
+        both = Excess(jnp.maximum(excess.error, error), excess.varies | own.varies, excess.energy)
         # A derivative that is lost for good must not stop the solution.
         return select(jnp.all(jnp.isfinite(node.tangent)), both, excess)
 
@@ -165,10 +164,7 @@ def _decide(
     accepted = (solved & (excess.error <= 1) & (excess.energy <= 1)) | unavoidable
 
     factor, history = _next_factor(method, history, h, excess, solved, accepted, effort)
-    longest = jnp.where(
-        excess.variation <= 1, jnp.maximum(h, _FREE_FLIGHT * history["elapsed"]), jnp.inf
-    )
-    proposal = jnp.copysign(jnp.maximum(jnp.minimum(factor * h, longest), shortest), node.h)
+    proposal = jnp.copysign(jnp.maximum(factor * h, shortest), node.h)
     # A step that was cut short and passed says nothing of a longer one.
     kept = node.h, node.history | {"elapsed": history["elapsed"]}
     proposal, history = select(accepted & cut, kept, (proposal, history))
@@ -196,7 +192,7 @@ def _next_factor(
 
     optimal = jnp.where(informed, by_error * h, 0.0)
     has_trend = informed & accepted & (history["optimal"] > 0)
-    trend = jnp.clip(optimal / jnp.where(has_trend, history["optimal"], 1.0), 0.6, 1.0) ** 1.5
+    trend = jnp.clip(optimal / jnp.where(has_trend, history["optimal"], 1.0), 0.75, 1.0)
     margin = jnp.minimum(jnp.minimum(_RECOVERY * history["margin"], by_energy / by_error), 1.0)
     margin = jnp.where(informed, margin, 1.0)
 
@@ -204,10 +200,13 @@ def _next_factor(
     factor = jnp.minimum(factor, jnp.minimum(by_energy, by_iterations))
     # Two rejections in a row mean that the error does not have the method's order: a kink.
     most = jnp.where(history["rejected"], jnp.where(accepted, 1.0, _MAX_SHRINKING), _MAX_GROWTH)
+    elapsed = history["elapsed"] + jnp.where(accepted, h, 0.0)
+    in_free_flight = jnp.maximum(_FREE_FLIGHT * elapsed / jnp.maximum(h, tiny), 1.0)
+    most = jnp.where(informed | excess.varies, most, jnp.minimum(most, in_free_flight))
     factor = jnp.where(solved, jnp.clip(factor, _MAX_SHRINKING, most), 0.4)
     return factor, {
         "optimal": jnp.where(accepted, optimal, history["optimal"]),
         "margin": margin,
-        "elapsed": history["elapsed"] + jnp.where(accepted, h, 0.0),
+        "elapsed": elapsed,
         "rejected": ~accepted,
     }

@@ -1,6 +1,7 @@
 """What the partial differential equations share: H = ∫ ½|∇u|² + density(u, x, t)."""
 
 import inspect
+import math
 from collections.abc import Callable
 from typing import Any, ClassVar, Self, cast
 
@@ -69,8 +70,8 @@ class FieldSystem(System):
     def inner(self, a: Modes, b: Modes) -> Scalar:
         return self.space.inner(a, b)
 
-    def inner_of_values(self, a: Values, b: Values) -> Scalar:
-        return jnp.sum(self.space.integrate(a * b))
+    def total(self, values: Values) -> Scalar:
+        return math.prod(self.space.spacing) * jnp.sum(values)
 
     def magnitude(self, modes: Modes, leading: int = 0) -> Float[Array, "..."]:
         # The sum of the amplitudes bounds the largest value, and needs no transform.

@@ -68,8 +68,9 @@ class Dynamics(eqx.Module):
         """The inner product in which g is the gradient of H."""
         return jnp.sum(a * b)
 
-    def inner_of_values(self, a: Values, b: Values) -> Scalar:
-        return jnp.sum(a * b)
+    def total(self, values: Values) -> Scalar:
+        """The sum over the values such that `inner` is the total of a product."""
+        return jnp.sum(values)
 
     def magnitude(self, modes: Modes, leading: int = 0) -> Float[Array, "..."]:
         """The size of each component, or one for a whole field. `leading` axes are kept."""
