@@ -42,7 +42,7 @@ experiments: $(VENV)/.has-experiments
 	done
 
 # ONLY="single kdv" picks sections.
-bench: $(VENV)/.has-experiments
+bench: $(VENV)/.has-bench
 	$(BIN)/python -m experiments.benchmarks $(ONLY)
 
 # Refresh the manual's pictures from the last `make paper experiments bench`.

@@ -7,12 +7,14 @@ from pathlib import Path
 
 import jax
 
-from . import costs, fresh, growth, ratios
+from . import costs, fresh, growth, ratios, tolerance
 from .workloads import WORKLOADS
 
 jax.config.update("jax_enable_x64", True)
 
 SECTIONS = {
+    "split-step": ratios.split_step,
+    "tolerance": tolerance.tolerance,
     "first-call": fresh.first_call,
     "floor": costs.floor,
     "reverse": costs.reverse,

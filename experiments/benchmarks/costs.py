@@ -9,12 +9,14 @@ import numpy as np
 
 import hbvm_jax as hb
 
-from .harness import header, interleaved, row
-from .peers import Field, SineGordon
-from .workloads import by_hbvm, end_by_hbvm, loss, ring, soliton
+from .equations import Field, Wave, double_pole, ring
+from .library import in_steps, solve_in_steps
+from .tables import header, row
+from .timing import interleaved
+from .workloads.transformed import POINT, loss
 
 
-def bare(equation: SineGordon, u: Field, rows: int, stages: int, repeats: Any) -> Any:
+def bare(equation: Wave, u: Field, rows: int, stages: int, repeats: Any) -> Any:
     """Only transforms of `rows` rows and forces at `stages` stages, `repeats` times."""
     axes, many = range(1, u.ndim + 1), jnp.stack([u] * max(stages, 1))
 
@@ -31,11 +33,11 @@ def bare(equation: SineGordon, u: Field, rows: int, stages: int, repeats: Any) -
 def floor() -> None:
     header("workload", "iterations a step", "run, ms", "transforms", "forces", "run / floor")
     for name, (equation, y0), k, s, steps in [
-        ("single", soliton(256), 10, 8, 108),
-        ("fine", soliton(2048), 10, 8, 108),
+        ("single", double_pole(256), 10, 8, 108),
+        ("fine", double_pole(2048), 10, 8, 108),
         ("plane", ring(), 10, 10, 45),
     ]:
-        compiled = jax.jit(functools.partial(by_hbvm, equation, method=hb.HBVM(k, s)))
+        compiled = jax.jit(functools.partial(solve_in_steps, equation, method=hb.HBVM(k, s)))
         solution = compiled(y0, steps)
         u, iterations = solution.ys[0][-1], int(solution.stats["iterations"])
         part = jax.jit(functools.partial(bare, equation), static_argnums=(1, 2))
@@ -51,8 +53,8 @@ def floor() -> None:
 
 
 def reverse() -> None:
-    run, point = functools.partial(end_by_hbvm, method=hb.HBVM(10, 8)), jnp.array([1.2, 1.0])
-    value = jax.jit(lambda point: loss(run, point, 91))
+    run, point = functools.partial(in_steps, method=hb.HBVM(10, 8)), jnp.array(POINT)
+    value = jax.jit(lambda point: loss(run, point, 91)[0])
     gradient = jax.jit(jax.grad(value))
     forward, backward = interleaved(lambda: value(point), lambda: gradient(point))
     print(f"The gradient takes {1e3 * backward:.0f} ms, {backward / forward:.2f} forward solves.")

@@ -15,8 +15,16 @@ import numpy as np
 
 import hbvm_jax as hb
 
-from .harness import REPEATS, header, interleaved, row, timed
-from .workloads import by_hbvm, end_by_hbvm, over_gamma, ring, soliton
+from .equations import double_pole, ring
+from .library import in_steps, with_tol
+from .tables import header, row
+from .timing import interleaved, timed
+from .workloads.transformed import over_gamma
+
+FIRST_CALLS = {
+    "h, HBVM(10, 8)": partial(in_steps, steps=108, method=hb.HBVM(10, 8)),
+    "tol = 1e-9 only": partial(with_tol, tol=1e-9),
+}
 
 
 def in_new_process(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
@@ -33,25 +41,26 @@ def _with_peak(function: Callable[..., Any], *arguments: Any) -> tuple[Any, floa
     return result, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
 
 
-def _first_and_later(jitted: bool) -> tuple[float, float]:
-    equation, y0 = jax.block_until_ready(soliton(256))
-    run = partial(by_hbvm, equation, steps=108, method=hb.HBVM(10, 8))
-    call = partial(jax.jit(lambda y0: run(y0).ys) if jitted else run, y0)
+def _first_and_later(given: str, jitted: bool) -> tuple[float, float]:
+    equation, y0 = jax.block_until_ready(double_pole(256))
+    run = partial(FIRST_CALLS[given], equation)
+    call = partial(jax.jit(run) if jitted else run, y0)
     return timed(call)[1], *interleaved(call)
 
 
 def first_call() -> None:
-    header("call", "first, s", "later, ms")
-    for name, jitted in ("under jit", True), ("eager", False):
-        runs = [in_new_process(_first_and_later, jitted)[0] for _ in range(REPEATS)]
-        first, later = np.min(runs, axis=0)
-        row(name, f"{first:.2f}", f"{1e3 * later:.1f}")
+    header("given", "call", "first, s", "later, ms")
+    for given in FIRST_CALLS:
+        for name, jitted in ("under jit", True), ("eager", False):
+            runs = [in_new_process(_first_and_later, given, jitted)[0] for _ in range(3)]
+            first, later = np.min(runs, axis=0)
+            row(given, name, f"{first:.2f}", f"{1e3 * later:.1f}")
 
 
 def _sweep_on(count: int) -> float:
     # Threads that start from now on, XLA's among them, inherit this.
     os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:count])
-    return interleaved(partial(over_gamma(partial(end_by_hbvm, method=hb.HBVM(10, 8))), 108))[0]
+    return interleaved(partial(over_gamma(partial(in_steps, method=hb.HBVM(10, 8))), 108))[0]
 
 
 def cores() -> None:
@@ -64,7 +73,7 @@ def cores() -> None:
 
 def _gradient(setup: Callable[[], Any], steps: int, h: float) -> float:
     equation, (u, v) = setup()
-    wave = hb.SemilinearWave(equation.space, equation.potential)
+    wave = equation.system()
 
     def loss(u: jax.Array) -> jax.Array:
         return jnp.mean(hb.solve(wave, (u, v), (0, steps * h), h=h).ys[0][-1] ** 2)
@@ -78,7 +87,7 @@ def _gradient(setup: Callable[[], Any], steps: int, h: float) -> float:
 def memory() -> None:
     header("gradient, default method", "peak, GB", "s")
     for name, arguments in [
-        ("10⁵ steps, 256 points", (partial(soliton, 256, 1.2), 100_000, 0.05)),
+        ("10⁵ steps, 256 points", (partial(double_pole, 256, 1.2), 100_000, 0.05)),
         ("100 steps, 256² points", (ring, 100, 0.1)),
     ]:
         seconds, peak = in_new_process(_gradient, *arguments)

@@ -9,7 +9,8 @@ import numpy as np
 import hbvm_jax as hb
 
 from .. import figures
-from .harness import header, interleaved, row
+from .tables import header, row
+from .timing import interleaved
 
 SIZES = sorted([*(2**n for n in range(8, 19, 2)), 400, 1009])
 ENDS = ["periodic", "dirichlet", "neumann"]

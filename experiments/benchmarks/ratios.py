@@ -1,60 +1,74 @@
 """The library against its peers."""
 
+from functools import partial
+
 import numpy as np
 from matplotlib.ticker import LogLocator, NullFormatter
 
-from .. import figures
-from .harness import compare, header, row, timed
-from .workloads import LIBRARY, WORKLOADS
+import hbvm_jax as hb
 
-#: How many times faster than each peer the library aims to be.
-AIMS = {
-    "single": {"Dopri8": 4, "Blanes-Moan": 4},
-    "fine": {"Dopri8": 25, "Blanes-Moan": 5},
-    "sweep": {"Dopri8": 5, "Blanes-Moan": 2},
-    "gradient": {"Dopri8": 10},
-    "kdv": {"ETDRK4": 8, "rkstiff": 1},
-    "plane": {"Dopri8": 3, "Blanes-Moan": 1.5},
-    "coarse": {"Dopri8": 1},
-}
+from .. import figures
+from . import library
+from .harness import DEFAULT, TUNED, Outcome, compare, value_of
+from .peers import splitting
+from .tables import header, row
+from .timing import interleaved
+from .workloads import WORKLOADS
+from .workloads.fields import CASES, compiled
 
 
 def compare_on(name: str) -> None:
     workload = WORKLOADS[name]()
     entries = compare(workload)
-    header("solver", "setting", "error", "ms", "compile, s", "ratio", "aim")
+    times = "ms", "compile, s", "over default", "over tuned"
+    header("solver", "setting", "error", *times, "energy error", "method")
     for solver, entry in entries.items():
-        ratio, aim = entry.seconds / entries[LIBRARY].seconds, AIMS.get(name, {}).get(solver)
-        rung = f"{entry.rung} steps" if isinstance(entry.rung, int) else f"tol {entry.rung:.1e}"
+        result, notes = entry.result, ("", "")
+        if isinstance(result, Outcome):
+            notes = f"{np.max(result.energy_error):.1e}", result.method
         row(
             solver,
-            ", ".join(filter(None, [entry.ladder.variant, rung])),
+            entry.ladder.describe(entry.rung),
             f"{entry.error:.1e}" + (" (its best)" if entry.error > workload.target else ""),
             f"{1e3 * entry.seconds:.1f}",
             f"{entry.compile_seconds:.1f}",
-            f"{ratio:.2f}",
-            "" if aim is None else f"{aim}: {'met' if ratio >= aim else 'missed'}",
+            *(f"{entry.seconds / entries[column].seconds:.3g}" for column in (DEFAULT, TUNED)),
+            *notes,
         )
+
+
+def split_step() -> None:
+    header("workload", "steps", "SplitStep, ms", "bare loop, ms", "SplitStep / bare", "difference")
+    for name, case in CASES.items():
+        if not case.split_step:
+            continue
+        problem, steps = case.build(), case.exact_flows
+        ours = partial(compiled(library.in_steps, *problem, method=hb.SplitStep(6)), steps)
+        bare = partial(compiled(splitting.exact_flows, *problem), steps)
+        times = interleaved(ours, bare)
+        difference = np.abs(value_of(ours()) - value_of(bare())).max()
+        cells = [f"{1e3 * seconds:.1f}" for seconds in times]
+        row(name, steps, *cells, f"{times[0] / times[1]:.2f}", f"{difference:.0e}")
 
 
 def work_precision() -> None:
     figure, axes = figures.panels()
     for name, ax in zip(["single", "kdv"], axes, strict=True):
         workload = WORKLOADS[name]()
-        first, *others = workload.ladders
+        hbvm = next(ladder for ladder in workload.ladders if ladder.variant.startswith("HBVM"))
+        ours = DEFAULT, TUNED, "SplitStep"
         curves = []
-        for ladder in first, *(other for other in others if other.solver != LIBRARY):
+        for ladder in hbvm, *(other for other in workload.ladders if other.solver not in ours):
             start = ladder.index(ladder.start)
             curves.append((ladder, ladder.rungs[max(start - 20, 0) : start + 5 : 4]))
         # Whole rounds, so that a slow spell of the machine does not bend one curve.
         rounds = [
-            [[timed(ladder.run, rung) for rung in rungs] for ladder, rungs in curves]
-            for _ in range(3)
+            [[ladder.timed(rung) for rung in rungs] for ladder, rungs in curves] for _ in range(3)
         ]
         for (ladder, _), *runs in zip(curves, *rounds, strict=True):
             ms = 1e3 * np.min([[seconds for _, seconds in run] for run in runs], axis=0)
             errors = np.array([workload.error(result) for result, _ in runs[0]])
-            label = f"{ladder.solver} {ladder.variant}".removeprefix(LIBRARY).strip()
+            label = f"{ladder.solver} {ladder.variant}".removeprefix(TUNED).strip()
             ax.loglog(ms[errors < 0.1], errors[errors < 0.1], "o-", markersize=3, label=label)
         ax.set(title=name, xlabel="time of the run (ms)", ylabel="error")
         ax.xaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), minor_formatter=NullFormatter())

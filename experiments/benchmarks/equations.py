@@ -1,0 +1,119 @@
+"""The equations on periodic grids, in a form that the library and its peers share."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Inexact
+
+import hbvm_jax as hb
+
+Field = Inexact[Array, "*grid"]
+Pair = tuple[Field, Field]
+
+
+def squared_wavenumbers(space: hb.FourierGalerkin, last_axis: Callable[..., Any]) -> np.ndarray:
+    (*others, last), shape = space.spacing, space.shape
+    lines = [*map(np.fft.fftfreq, shape, others), last_axis(shape[-1], last)]
+    return sum((2 * np.pi * line) ** 2 for line in np.ix_(*lines))
+
+
+@dataclasses.dataclass(frozen=True)
+class Wave:
+    """u_tt = Δu − f′(u), from t = 0 to `end`. The state is (u, u_t)."""
+
+    space: hb.FourierGalerkin
+    potential: Callable[[Field], Field]
+    end: float
+
+    def system(self) -> hb.SemilinearWave:
+        return hb.SemilinearWave(self.space, self.potential)
+
+    def squared_wavenumbers(self) -> np.ndarray:
+        return squared_wavenumbers(self.space, np.fft.rfftfreq)
+
+    def force(self, u: Field) -> Field:
+        return -jax.grad(lambda u: jnp.sum(self.potential(u)))(u)
+
+    def acceleration(self, u: Field) -> Field:
+        laplacian = jnp.fft.irfftn(-self.squared_wavenumbers() * jnp.fft.rfftn(u), u.shape)
+        return laplacian + self.force(u)
+
+
+@dataclasses.dataclass(frozen=True)
+class Schrodinger:
+    """iψ_t + Δψ − f′(|ψ|²)ψ = 0, from t = 0 to `end`."""
+
+    space: hb.FourierGalerkin
+    #: Of ρ = |ψ|², and then of every coordinate if `external`.
+    potential: Callable[..., Field]
+    end: float
+    external: bool = False
+
+    def system(self) -> hb.Schrodinger:
+        return hb.Schrodinger(self.space, self.potential)
+
+    def squared_wavenumbers(self) -> np.ndarray:
+        return squared_wavenumbers(self.space, np.fft.fftfreq)
+
+    def frequency(self, psi: Field) -> Field:
+        """f′(|ψ|²), the rate at which the potential turns the phase."""
+        where = self.space.grid if self.external else ()
+        return jax.grad(lambda rho: jnp.sum(self.potential(rho, *where)))(psi.real**2 + psi.imag**2)
+
+
+Equation = Wave | Schrodinger
+
+
+def sine_gordon(u: Field) -> Field:
+    return 1 - jnp.cos(u)
+
+
+def focusing(rho: Field) -> Field:
+    return -(rho**2)
+
+
+def double_pole(points: int, gamma: Any = 1.0) -> tuple[Wave, Pair]:
+    """A breather for γ > 1, and a kink and an antikink for γ < 1."""
+    space = hb.FourierGalerkin((-20, 20), points)
+    y0 = jnp.zeros(points), 4 / gamma / jnp.cosh(space.x / gamma)
+    return Wave(space, sine_gordon, 100.0), y0
+
+
+def ring() -> tuple[Wave, Pair]:
+    space = hb.FourierGalerkin([(-14, 14)] * 2, (256, 256))
+    u0 = 4 * jnp.arctan(jnp.exp(3 - jnp.hypot(*space.grid)))
+    return Wave(space, sine_gordon, 10.0), (u0, 0 * u0)
+
+
+def bubble() -> tuple[Wave, Pair]:
+    space = hb.FourierGalerkin([(-12, 12)] * 3, (64, 64, 64))
+    u0 = -1 + 2 * jnp.exp(-sum(x**2 for x in space.grid) / 2.7**2)
+    return Wave(space, lambda u: (u**2 - 1) ** 2 / 4, 5.0), (u0, 0 * u0)
+
+
+def soliton_at(x: Field, t: float) -> Field:
+    return jnp.exp(-1j * (2 * x + 3 * t)) / jnp.cosh(x + 4 * t)
+
+
+def soliton() -> tuple[Schrodinger, Field]:
+    space = hb.FourierGalerkin((-40, 40), 1024)
+    return Schrodinger(space, focusing, 1.0), soliton_at(space.x, 0.0)
+
+
+def breather() -> tuple[Schrodinger, Field]:
+    space = hb.FourierGalerkin((-32, 32), 1024)
+    return Schrodinger(space, focusing, 5.0), 2 / jnp.cosh(space.x) + 0j
+
+
+def condensate() -> tuple[Schrodinger, Field]:
+    def potential(rho: Field, x: Field, y: Field) -> Field:
+        return (x**2 + 2 * y**2) * rho / 2 + 25 * rho**2
+
+    space = hb.FourierGalerkin([(-12, 12)] * 2, (128, 128))
+    x, y = space.grid
+    psi0 = jnp.exp(-((x - 1) ** 2 + y**2) / 4) / np.sqrt(2 * np.pi) + 0j
+    return Schrodinger(space, potential, 2.0, external=True), psi0

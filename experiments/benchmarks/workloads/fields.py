@@ -1,0 +1,191 @@
+"""One run of a wave or Schrödinger equation."""
+
+import dataclasses
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import diffrax
+import jax
+import numpy as np
+
+import hbvm_jax as hb
+
+from .. import equations, library
+from ..equations import Equation
+from ..harness import STEPS, TOLERANCES, Ladder, Workload, against
+from ..library import Starts
+from ..peers import runge_kutta, splitting
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Case:
+    """A problem, and where each solver's search starts. A solver with no start is left out."""
+
+    build: Callable[[], tuple[Equation, Any]]
+    target: float
+    #: Of the equation and the initial state.
+    reference: Callable[[Equation, Any], Any]
+    #: The steps in which splitting confirms the reference.
+    check: int
+
+    default: float
+    hbvm: Starts
+    exponential: Starts
+    exact_flows: int
+    #: Whether `SplitStep` has a row. It starts where `exact_flows` does.
+    split_step: bool = True
+    plain_splitting: int | None = None
+    dopri8: float
+    tsit5: float | None = None
+    #: For sine-Gordon only.
+    scipy: float | None = None
+
+    def workload(self) -> Workload:
+        equation, y0 = self.build()
+        reference = self.reference(equation, y0)
+        check = compiled(splitting.exact_flows, equation, y0)(self.check)
+        ladders = [*self._library(equation, y0), *self._peers(equation, y0)]
+        return Workload(self.target, against(reference, check, self.target), ladders)
+
+    def _library(self, equation: Equation, y0: Any) -> Iterator[Ladder]:
+        def runner(method: Any) -> Callable[[int], Any]:
+            return compiled(library.in_steps, equation, y0, method=method)
+
+        yield library.jitted_default_ladder(partial(library.with_tol, equation), y0, self.default)
+        yield from library.tuned_ladders(runner, self.hbvm, self.exponential)
+        if self.split_step:
+            yield Ladder("SplitStep", "", runner(hb.SplitStep(6)), STEPS, self.exact_flows)
+
+    def _peers(self, equation: Equation, y0: Any) -> Iterator[Ladder]:
+        for variant, loop, steps in [
+            ("exact flows", splitting.exact_flows, self.exact_flows),
+            ("plain", splitting.plain, self.plain_splitting),
+        ]:
+            if steps is not None:
+                yield Ladder("splitting", variant, compiled(loop, equation, y0), STEPS, steps)
+        for solver, tol in (diffrax.Dopri8(), self.dopri8), (diffrax.Tsit5(), self.tsit5):
+            if tol is not None:
+                run = compiled(runge_kutta.by_diffrax, equation, y0, solver=solver)
+                yield Ladder(type(solver).__name__, "", run, TOLERANCES, tol)
+        if self.scipy is not None:
+            run = partial(runge_kutta.by_scipy, equation, np.sin, y0)
+            yield Ladder("DOP853", "", run, TOLERANCES, self.scipy)
+
+
+def compiled(
+    run: Callable[..., Any], equation: Equation, y0: Any, **options: Any
+) -> Callable[[Any], Any]:
+    """`run` under `jit`, as a function of its setting."""
+    return partial(jax.jit(partial(run, equation, **options)), y0)
+
+
+def by_hbvm(steps: int) -> Callable[[Equation, Any], Any]:
+    return partial(library.in_steps, steps=steps, method=hb.HBVM(14, 10))
+
+
+def by_dopri8(tol: float) -> Callable[[Equation, Any], Any]:
+    return partial(runge_kutta.by_diffrax, tol=tol, solver=diffrax.Dopri8())
+
+
+CASES = {
+    "single": Case(
+        build=partial(equations.double_pole, 256),
+        target=1e-9,
+        reference=by_hbvm(400),
+        check=4000,
+        default=1e-10,
+        hbvm={(10, 8): 108, (8, 6): 181, (9, 7): 140, (12, 10): 83},
+        exponential={(10, 8): 108, (8, 6): 181, (6, 4): 512},
+        exact_flows=1330,
+        plain_splitting=1580,
+        dopri8=6e-13,
+        tsit5=3e-12,
+        scipy=1e-12,
+    ),
+    "coarse": Case(
+        build=partial(equations.double_pole, 256),
+        target=1e-4,
+        reference=by_hbvm(400),
+        check=4000,
+        default=1e-5,
+        hbvm={(8, 6): 70, (6, 4): 128, (6, 5): 117, (7, 5): 99},
+        exponential={(8, 6): 70, (6, 4): 128},
+        exact_flows=279,
+        split_step=False,
+        plain_splitting=256,
+        dopri8=1e-6,
+        tsit5=2e-8,
+        scipy=1e-7,
+    ),
+    "fine": Case(
+        build=partial(equations.double_pole, 2048),
+        target=1e-9,
+        reference=by_hbvm(400),
+        check=4000,
+        default=1e-10,
+        hbvm={(10, 8): 108, (9, 7): 140},
+        exponential={(10, 8): 108, (8, 6): 181},
+        exact_flows=1330,
+        split_step=False,
+        plain_splitting=1880,
+        dopri8=6e-10,
+    ),
+    "plane": Case(
+        build=equations.ring,
+        target=1e-8,
+        reference=by_hbvm(80),
+        check=200,
+        default=1e-8,
+        hbvm={(6, 6): 117},
+        exponential={(8, 6): 32, (6, 4): 64, (10, 8): 23},
+        exact_flows=64,
+        plain_splitting=332,
+        dopri8=3e-10,
+    ),
+    "cube": Case(
+        build=equations.bubble,
+        target=1e-8,
+        reference=by_dopri8(1e-12),
+        check=48,
+        default=1e-8,
+        hbvm={(8, 6): 9},
+        exponential={(8, 6): 10, (6, 4): 23, (10, 8): 7},
+        exact_flows=25,
+        plain_splitting=23,
+        dopri8=6e-10,
+    ),
+    "soliton": Case(
+        build=equations.soliton,
+        target=1e-11,
+        reference=lambda equation, _: equations.soliton_at(equation.space.x, equation.end),
+        check=200,
+        default=1e-11,
+        hbvm={(10, 8): 11, (8, 6): 23, (12, 10): 7},
+        exponential={(10, 8): 8, (8, 6): 16, (6, 4): 45},
+        exact_flows=41,
+        dopri8=6e-14,
+    ),
+    "breather": Case(
+        build=equations.breather,
+        target=1e-8,
+        reference=by_hbvm(200),
+        check=3000,
+        default=1e-9,
+        hbvm={(10, 8): 76, (8, 6): 152},
+        exponential={(10, 8): 76, (8, 6): 152, (6, 4): 470},
+        exact_flows=1878,
+        dopri8=6e-11,
+    ),
+    "trap": Case(
+        build=equations.condensate,
+        target=1e-8,
+        reference=by_dopri8(1e-13),
+        check=80,
+        default=1e-8,
+        hbvm={(10, 8): 32},
+        exponential={(8, 6): 32, (6, 4): 64, (10, 8): 23},
+        exact_flows=32,
+        dopri8=1e-11,
+    ),
+}

@@ -1,0 +1,117 @@
+"""The sine-Gordon run under a sweep and under a gradient."""
+
+import dataclasses
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import hbvm_jax as hb
+
+from .. import library
+from ..equations import double_pole, sine_gordon
+from ..harness import STEPS, TOLERANCES, Ladder, Outcome, Workload, against, value_of
+from ..peers import runge_kutta, splitting
+
+#: Takes the equation, the initial state and a setting.
+Run = Callable[..., Any]
+
+GAMMAS = np.linspace(0.9, 1.1, 64)
+#: Where the gradient is taken: γ, and a factor on the potential.
+POINT = 1.2, 1.0
+
+
+def over_gamma(
+    run: Run, batch_size: int | None = None, static: bool = False
+) -> Callable[[Any], Any]:
+    """The peers use `sweep` too: it gives them both cores, and a choice of batches."""
+
+    @partial(jax.jit, static_argnums=(1,) if static else ())
+    def member(gamma: Any, setting: Any) -> Any:
+        return run(*double_pole(256, gamma), setting)
+
+    return lambda setting: (
+        hb.sweep(
+            lambda gamma: member(gamma, setting), {"gamma": GAMMAS}, batch_size=batch_size
+        ).values
+    )
+
+
+def sweep() -> Workload:
+    def runner(method: Any) -> Callable[[int], Outcome]:
+        return over_gamma(partial(library.in_steps, method=method))
+
+    def one_by_one(tol: float) -> np.ndarray:
+        return np.array([library.with_tol(*double_pole(256, g), tol).value for g in GAMMAS])
+
+    dopri8 = partial(runge_kutta.by_diffrax, solver=diffrax.Dopri8())
+    ladders = [
+        library.default_ladder(over_gamma(library.with_tol, static=True), one_by_one, 1e-9),
+        *library.tuned_ladders(runner, {(10, 8): 108}, {(10, 8): 108}),
+        *(
+            Ladder(solver, f"{variant}batches of {size}", over_gamma(run, size), rungs, start)
+            for solver, variant, run, rungs, start in [
+                ("splitting", "exact flows, ", splitting.exact_flows, STEPS, 939),
+                ("splitting", "plain, ", splitting.plain, STEPS, 1328),
+                ("Dopri8", "", dopri8, TOLERANCES, 1e-12),
+            ]
+            for size in (8, 1)
+        ),
+    ]
+    reference, check = runner(hb.HBVM(14, 10))(300), over_gamma(splitting.exact_flows, 8)(2500)
+    return Workload(1e-8, against(reference, check, 1e-8), ladders)
+
+
+def loss(run: Run, parameters: jax.Array, setting: Any) -> tuple[jax.Array, Any]:
+    """The loss, and the result of the run."""
+    equation, y0 = double_pole(256, parameters[0])
+    scaled = dataclasses.replace(equation, potential=lambda u: parameters[1] * sine_gordon(u))
+    result = run(scaled, y0, setting)
+    return jnp.mean((result.value if isinstance(result, Outcome) else result) ** 2), result
+
+
+def derivative(run: Run, mode: Any = jax.grad) -> Callable[[jax.Array, Any], Any]:
+    def differentiated(parameters: jax.Array, setting: Any) -> Any:
+        slope, result = mode(partial(loss, run), has_aux=True)(parameters, setting)
+        return dataclasses.replace(result, value=slope) if isinstance(result, Outcome) else slope
+
+    return differentiated
+
+
+def gradient() -> Workload:
+    point = jnp.array(POINT)
+
+    def dopri8(adjoint: Any, limit: int | None, mode: Any = jax.grad) -> Callable[[float], Any]:
+        options = {"solver": diffrax.Dopri8(), "adjoint": adjoint, "max_steps": limit}
+        return partial(jax.jit(derivative(partial(runge_kutta.by_diffrax, **options), mode)), point)
+
+    def runner(method: Any) -> Callable[[int], Outcome]:
+        # Reverse mode needs to know the number of steps while tracing.
+        run = derivative(partial(library.in_steps, method=method))
+        return partial(jax.jit(run, static_argnums=1), point)
+
+    def prober(method: Any) -> Callable[[int], Outcome]:
+        run = derivative(partial(library.in_steps, method=method), jax.jacfwd)
+        return partial(jax.jit(run), point)
+
+    starts = {(10, 8): 91, (8, 6): 152}, {(10, 8): 91}
+    tuned = library.tuned_ladders(runner, *starts), library.tuned_ladders(prober, *starts)
+    default = derivative(partial(library.with_tol, max_steps=256))
+    forward = dopri8(diffrax.ForwardMode(), None, jax.jacfwd)
+    # A checkpoint at every step: nothing is computed more than twice.
+    reverse = dopri8(diffrax.RecursiveCheckpointAdjoint(1024), 1024)
+    as_shipped = dopri8(diffrax.RecursiveCheckpointAdjoint(), 4096)
+    ladders = [
+        library.jitted_default_ladder(default, point, 1e-8),
+        *(dataclasses.replace(one, probe=other.run) for one, other in zip(*tuned, strict=True)),
+        Ladder("Dopri8", "reverse", reverse, TOLERANCES, 3e-12),
+        Ladder("Dopri8, default checkpoints", "", as_shipped, TOLERANCES, 3e-12),
+        Ladder("Dopri8, forward mode", "", forward, TOLERANCES, 3e-12),
+    ]
+    reference = value_of(runner(hb.HBVM(14, 10))(300))
+    distance = against(np.ones(2), forward(1e-13) / reference, 1e-8)
+    return Workload(1e-8, lambda value: distance(value / reference), ladders)
