@@ -1,11 +1,11 @@
 """Splitting with both flows exact: the potential's alternates with that of the linear part."""
 
-from typing import Self, cast
+from typing import Any, Self, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from ..spaces import FourierGalerkin
 from ..support.status import Code
@@ -13,11 +13,8 @@ from ..support.transforms import batch_max, epsilon, replace, times
 from ..systems.field import FieldSystem
 from ..systems.system import Dynamics, Modes, Scalar, System
 from .explicit import BlanesMoan, StormerVerlet, Weights, offered_order, palindrome
-from .legendre import mix, quadrature
+from .flows import Flows, Propagator, flows_of
 from .method import Flag, Interval, Memory, Method, Step, code_unless
-
-#: cos ωτ and sin(ωτ)/ω of each mode.
-Rotation = tuple[Float[Array, "*modes"], Float[Array, "*modes"]]
 
 
 class SplitStep(Method):
@@ -30,11 +27,11 @@ class SplitStep(Method):
         order: 2, 4 or 6, at 1, 6 or 11 force evaluations a step.
     """
 
-    #: For the fixed step, by the weight of the drift.
-    rotations: dict[float, Rotation] | None
+    #: For the fixed step: one for each distinct drift.
+    propagators: Propagator | None
 
     def __init__(self, order: int = 6) -> None:
-        self.order, self.rotations = offered_order(order, (2, 4, 6)), None
+        self.order, self.propagators = offered_order(order, (2, 4, 6)), None
 
     def weights(self, system: FieldSystem) -> tuple[Weights, Weights]:
         """The kicks, and the drifts between them."""
@@ -53,7 +50,7 @@ class SplitStep(Method):
         return (StormerVerlet() if self.order == 2 else BlanesMoan(self.order)).weights()
 
     def check(self, system: Dynamics) -> None:
-        if not system.semilinear or not (system.separable or hasattr(system, "potential_flow")):
+        if flows_of(system) is None:
             remedy = "ExponentialHBVM" if system.semilinear else "HBVM or BlanesMoan"
             raise ValueError(
                 f"{self!r} needs the exact flows of a linear part and of a potential, which "
@@ -62,39 +59,46 @@ class SplitStep(Method):
 
     def prepared(self, system: Dynamics, h: Scalar) -> Self:
         # Without the barrier XLA computes them again in every step.
-        rotations = jax.lax.optimization_barrier(self._rotations(cast(FieldSystem, system), h))
-        return replace(self, rotations=rotations)
+        propagators = jax.lax.optimization_barrier(self._propagators(_flows(system), h))
+        return replace(self, propagators=propagators)
 
     def start(self, system: Dynamics, t: Scalar, y: Modes) -> Memory:
-        return _force(system, y[0], t) if system.separable else {}
+        return _flows(system).start(t, y)
 
     def step(
         self, system: Dynamics, interval: Interval, y: Modes, compensation: Modes, memory: Memory
     ) -> Step:
-        field, h = cast(FieldSystem, system), interval.length
-        kicks, drifts = self.weights(field)
-        if self.rotations is None:
-            rotations = self._rotations(field, h)
+        flows, h = _flows(system), interval.length
+        kicks, drifts = self.weights(flows.system)
+        if self.propagators is None:
+            propagators = self._propagators(flows, h)
         else:
             irregular = batch_max(~jnp.asarray(interval.regular))
-            rotations = jax.lax.cond(
-                irregular, lambda: self._rotations(field, h), lambda: self.rotations
+            propagators = jax.lax.cond(
+                irregular, lambda: self._propagators(flows, h), lambda: self.propagators
             )
 
-        nodes = np.cumsum([0, *drifts]).tolist()
-        state, work = tuple(y) if system.separable else y, jnp.zeros_like(h)
-        for i, (kick, node) in enumerate(zip(kicks, nodes, strict=True)):
-            t = interval.time(node)
-            if i > 0:
-                state = _drift(field, state, rotations[drifts[i - 1]], interval, nodes[i - 1], node)
-            if system.separable:
-                # The last kick of a step shares its force with the first of the next.
-                memory = _force(system, state[0], t) if i > 0 else memory
-                state, power = (state[0], state[1] - kick * h * memory["gradient"]), memory["power"]
-            else:
-                state, power = system.potential_flow(state, t, kick * h)
-            work += kick * h * power
-        end = jnp.stack(state) if system.separable else state
+        def stage(carry: tuple[Any, Scalar], row: tuple[Array, Array]) -> tuple[tuple, None]:
+            (state, work), ((begin, drift, kick), index) = carry, row
+
+            def clock(fraction: Any) -> Scalar:
+                return interval.time(begin + drift * fraction)
+
+            state = flows.drift(state, propagators[index], clock, drift * h)
+            state, power = flows.kick(state, clock(1.0), kick * h)
+            return (state, work + kick * h * power), None
+
+        state, power = flows.kick(flows.enter(y, memory), interval.time(0.0), kicks[0] * h)
+        rows = np.column_stack([np.cumsum([0, *drifts[:-1]]), drifts, kicks[1:]]).astype(h.dtype)
+        _, indices = np.unique(drifts, return_inverse=True)
+        # In 1D the stages are too short to pay for a loop; on a large grid, unrolling recomputes.
+        (state, work), _ = jax.lax.scan(
+            stage,
+            (state, kicks[0] * h * power),
+            (rows, indices),
+            unroll=len(flows.basis.shape) == 1,
+        )
+        end, memory = flows.leave(state)
         # A transform spreads a NaN over all the modes.
         code = code_unless(jnp.isfinite(end[-1].ravel()[0]), Code.NOT_FINITE)
         return Step(end - y, work, memory, code, jnp.int32(0))
@@ -110,64 +114,13 @@ class SplitStep(Method):
             stiff > jnp.abs(error) / 4 + epsilon() ** 0.75
         )
 
-    def _rotations(self, system: FieldSystem, h: Scalar) -> dict[float, Rotation]:
-        return {drift: _rotation(system, drift * h) for drift in self.weights(system)[1]}
+    def _propagators(self, flows: Flows, h: Scalar) -> Propagator:
+        drifts = np.unique(self.weights(flows.system)[1]).astype(h.dtype)
+        return jax.vmap(flows.propagator)(drifts * h)
 
     def __repr__(self) -> str:
         return f"SplitStep(order={self.order})"
 
 
-def _force(system: Dynamics, q: Modes, t: Scalar) -> Memory:
-    values = system.to_values(q)
-    power = system.power(values, t)
-    return {
-        "gradient": system.to_modes(system.gradient(values, t)),
-        "power": jnp.zeros_like(t) if power is None else power,
-    }
-
-
-def _rotation(system: FieldSystem, duration: Scalar) -> Rotation:
-    squares = system.linear_part().squared_frequencies()
-    moving = squares > 0
-    frequencies = jnp.sqrt(jnp.where(moving, squares, 1.0))
-    angles = frequencies * duration
-    return jnp.where(moving, jnp.cos(angles), 1.0), jnp.where(
-        moving, jnp.sin(angles) / frequencies, duration
-    )
-
-
-def _rotate(system: FieldSystem, y: Modes, rotation: Rotation) -> Modes:
-    (cosine, sine), operator = rotation, system.linear_part()
-    if not system.separable:
-        return times(cosine, y) + times(sine, operator.apply(y))
-    q, p = y
-    return times(cosine, q) + times(sine, p), times(cosine, p) - times(sine, operator.apply(q))
-
-
-def _drift(
-    system: FieldSystem, y: Modes, rotation: Rotation, interval: Interval, begin: float, end: float
-) -> Modes:
-    """The flow of the linear part, driven by the data at the ends, between two fractions of a step."""
-    source = system.source(interval.time((begin + end) / 2))
-    if source is None:
-        return _rotate(system, y, rotation)
-    # The data are as stiff as the grid. Constant data only move the centre of each oscillation.
-    stiffness, duration = system.stiffness(), (end - begin) * interval.length
-    centre = -times(
-        jnp.where(stiffness > 0, 1 / jnp.where(stiffness > 0, stiffness, 1.0), 0.0), source
-    )
-    balanced = -times(stiffness, centre)
-
-    def as_state(position: Modes, force: Modes) -> Modes:
-        return jnp.stack([position, -force]) if system.separable else position + system.flow(force)
-
-    def response(offset: Scalar) -> Modes:
-        """Duhamel's integrand, for what is left of the data."""
-        force = system.source(interval.time(begin + (end - begin) * (0.5 + offset))) - balanced
-        push = as_state(jnp.zeros_like(force), force)
-        return jnp.asarray(_rotate(system, push, _rotation(system, duration * (0.5 - offset))))
-
-    rule, rest = quadrature(3, 1), as_state(centre, jnp.zeros_like(centre))
-    responses = jax.vmap(response)(jnp.asarray(rule.offsets, rest.dtype))
-    free = jnp.asarray(_rotate(system, jnp.asarray(y) - rest, rotation))
-    return rest + free + duration * mix(rule.project, responses)[0]
+def _flows(system: Dynamics) -> Flows:
+    return cast(Flows, flows_of(system))

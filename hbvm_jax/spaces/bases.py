@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import jax.scipy.fft
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Complex, Float, Inexact
 
 
 class Basis(Protocol):
@@ -45,6 +45,18 @@ class Basis(Protocol):
     def to_modes(self, values: Float[Array, "*rows_and_grid"]) -> Float[Array, "..."]: ...
 
     def to_grid(self, modes: Float[Array, "*rows_and_modes"]) -> Float[Array, "..."]: ...
+
+    def as_spectrum(self, modes: Float[Array, "*modes"]) -> Inexact[Array, "..."]:
+        """The modes of a real field, with any real and imaginary parts joined."""
+
+    def as_modes(self, spectrum: Inexact[Array, "..."]) -> Float[Array, "*modes"]: ...
+
+    def complex_to_spectrum(self, values: Complex[Array, "*grid"]) -> Complex[Array, "*grid"]: ...
+
+    def complex_to_grid(self, spectrum: Complex[Array, "*grid"]) -> Complex[Array, "*grid"]: ...
+
+    def symbol(self, even: Float[Array, "..."], *, is_complex: bool) -> Float[Array, "..."]:
+        """A multiplier of the modes, even in each wavenumber, laid out like a field's spectrum."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -103,16 +115,36 @@ class FourierBasis:
         return jnp.stack([-imaginary, real], self._parts)
 
     def to_modes(self, values: Float[Array, "*rows_and_grid"]) -> Float[Array, "..."]:
-        spectrum = jax.lax.fft(values, jax.lax.FftType.RFFT, self.shape)
-        modes = jnp.stack([spectrum.real, spectrum.imag], self._parts)
+        modes = self.as_modes(jax.lax.fft(values, jax.lax.FftType.RFFT, self.shape))
         for index, highest in zip(self._indices, self.modes, strict=True):
             if highest < abs(index).max():
                 modes = jnp.where(jnp.broadcast_to(abs(index) <= highest, modes.shape), modes, 0.0)
         return modes
 
     def to_grid(self, modes: Float[Array, "*rows_and_modes"]) -> Float[Array, "..."]:
-        spectrum = jax.lax.complex(*jnp.unstack(modes, axis=self._parts))
-        return jax.lax.fft(spectrum, jax.lax.FftType.IRFFT, self.shape)
+        return jax.lax.fft(self.as_spectrum(modes), jax.lax.FftType.IRFFT, self.shape)
+
+    def as_spectrum(self, modes: Float[Array, "*modes"]) -> Inexact[Array, "..."]:
+        return jax.lax.complex(*jnp.unstack(modes, axis=self._parts))
+
+    def as_modes(self, spectrum: Inexact[Array, "..."]) -> Float[Array, "*modes"]:
+        return jnp.stack([spectrum.real, spectrum.imag], self._parts)
+
+    def complex_to_spectrum(self, values: Complex[Array, "*grid"]) -> Complex[Array, "*grid"]:
+        spectrum = jnp.fft.fftn(values)
+        indices = np.ix_(*(np.minimum(np.arange(n), n - np.arange(n)) for n in self.shape))
+        for index, highest in zip(indices, self.modes, strict=True):
+            if highest < index.max():
+                spectrum = jnp.where(index <= highest, spectrum, 0.0)
+        return spectrum
+
+    def complex_to_grid(self, spectrum: Complex[Array, "*grid"]) -> Complex[Array, "*grid"]:
+        return jnp.fft.ifftn(spectrum)
+
+    def symbol(self, even: Float[Array, "..."], *, is_complex: bool) -> Float[Array, "..."]:
+        (half,) = even
+        mirrored = half[..., (self.shape[-1] - 1) // 2 : 0 : -1]
+        return jnp.concatenate([half, mirrored], axis=-1) if is_complex else half
 
     @property
     def _parts(self) -> int:
@@ -166,6 +198,21 @@ class IntervalBasis:
         if self._fixed_ends == 0:
             return jax.scipy.fft.idct(modes, norm="ortho")
         return self._from_fixed_end(self._alternate(self._sines(modes)))
+
+    def as_spectrum(self, modes: Float[Array, "*modes"]) -> Inexact[Array, "..."]:
+        return modes
+
+    def as_modes(self, spectrum: Inexact[Array, "..."]) -> Float[Array, "*modes"]:
+        return spectrum
+
+    def complex_to_spectrum(self, values: Complex[Array, "*grid"]) -> Complex[Array, "*grid"]:
+        return jax.lax.complex(*self.to_modes(jnp.stack([values.real, values.imag])))
+
+    def complex_to_grid(self, spectrum: Complex[Array, "*grid"]) -> Complex[Array, "*grid"]:
+        return jax.lax.complex(*self.to_grid(jnp.stack([spectrum.real, spectrum.imag])))
+
+    def symbol(self, even: Float[Array, "..."], *, is_complex: bool) -> Float[Array, "..."]:
+        return even
 
     @property
     def _fixed_ends(self) -> int:

@@ -16,16 +16,16 @@ from ..support.staging import Staged
 from ..support.status import Code
 from ..support.transforms import batch_max, select
 from ..systems.system import Scalar, System
-from .controller import Controller
+from .controller import Controller, Proposal
 from .jumps import Jumps
 from .node import Node
 
 
 class LoopState(NamedTuple):
-    #: The end of the last main step.
+    #: Where the main steps go on, once the side steps are done.
     main: Node
-    #: The same, or the end of the side steps taken from it.
     current: Node
+    #: Whether `current` is the end of a main step.
     on_main: Flag
     #: Whether a side step has ended on the target.
     arrived: Flag
@@ -38,6 +38,10 @@ class LoopState(NamedTuple):
     def at(cls, node: Node, code: Count) -> "LoopState":
         zero = jnp.zeros((), int)
         return cls(node, node, jnp.bool_(True), jnp.bool_(False), code, zero, zero, zero)
+
+    def with_main_kept(self) -> "LoopState":
+        """Call this between a main step and a side step."""
+        return self._replace(main=select(self.on_main, self.current, self.main))
 
 
 class Saved(NamedTuple):
@@ -74,18 +78,16 @@ class Integrator(eqx.Module):
         going = (state.code == Code.OK) & ~state.arrived
         return going if always_land else going & self._is_apart(state.current, target)
 
+    def has_room(self, node: Node, target: Scalar) -> Flag:
+        """Whether the next step from `node` ends no later than `target`."""
+        overshoot = (self._next_step(node)[0].end - target) * jnp.sign(node.h)
+        return self._is_apart(node, target) & (overshoot <= self.controller.slack(target))
+
     def advance(self, state: LoopState, target: Scalar, active: Flag) -> LoopState:
         """Attempt one step towards `target`. The result is meaningless unless `active`."""
-        start, direction = state.current, jnp.sign(state.current.h)
-        end, length, regular = self.controller.propose(start)
-        at_jump, limits = jnp.bool_(False), None
-        if self.jumps is not None:
-            jump, limits = self.jumps.piece(start.t)
-            at_jump = (jump - end) * direction <= self.controller.slack(end)
-            end, length = select(at_jump, (jump, jump - start.t), (end, length))
-
-        apart = self._is_apart(start, target)
-        fits = active & apart & ((end - target) * direction <= self.controller.slack(target))
+        start = state.current
+        (end, length, regular), at_jump, limits = self._next_step(start)
+        apart, fits = self._is_apart(start, target), active & self.has_room(start, target)
         # Finished members of a batch take steps of length zero, which keep nobody waiting.
         gap = jnp.where(active, target - start.t, 0.0)
         gap = jnp.where(apart, gap, gap - jax.lax.stop_gradient(gap))
@@ -101,11 +103,10 @@ class Integrator(eqx.Module):
         if self.last_step is not None:
             spent = apart & (start.steps + state.rejected >= self.last_step)
             node, code = select(spent, (start, jnp.int32(Code.MAX_STEPS)), (node, code))
-        on_main = state.on_main & fits
         return LoopState(
-            main=select(on_main, node, state.main),
+            main=state.main,
             current=node,
-            on_main=on_main,
+            on_main=state.on_main & fits,
             arrived=accepted & ~fits,
             code=code,
             attempts=state.attempts + 1,
@@ -139,6 +140,16 @@ class Integrator(eqx.Module):
         _, saved = jax.eval_shape(Integrator.save, self, state, self.targets[0])
         leading = () if rows is None else (rows,)
         return jax.tree.map(lambda leaf: jnp.zeros((*leading, *leaf.shape), leaf.dtype), saved)
+
+    def _next_step(self, node: Node) -> tuple[Proposal, Flag, tuple[Scalar, Scalar] | None]:
+        """The controller's step, up to any jump; whether it ends on one; and its limits."""
+        proposal = self.controller.propose(node)
+        if self.jumps is None:
+            return proposal, jnp.bool_(False), None
+        jump, limits = self.jumps.piece(node.t)
+        at_jump = (jump - proposal.end) * jnp.sign(node.h) <= self.controller.slack(proposal.end)
+        end, length = select(at_jump, (jump, jump - node.t), proposal[:2])
+        return Proposal(end, length, proposal.regular), at_jump, limits
 
     def _cross(self, node: Node, interval: Interval, crossing: Flag) -> Node:
         """Pass the jump that `interval` ends on. The state stays, and the change in H is work."""

@@ -67,7 +67,15 @@ def run_open(
                 jax.lax.cond(due, lambda: report(integrator, state), lambda: None)
             return integrator.advance(state, target, pending(state))
 
-        state = jax.lax.while_loop(lambda s: pending(s) & may_go_on(s), advance, run.state)
+        def take_steps(side: Int[Array, ""], state: LoopState) -> LoopState:
+            def goes_on(state: LoopState) -> Flag:
+                is_main = state.on_main & integrator.has_room(state.current, target)
+                return pending(state) & may_go_on(state) & (is_main | (side == 1))
+
+            return jax.lax.while_loop(goes_on, advance, state).with_main_kept()
+
+        # The main steps and then the side steps: one compiled loop, and no copy in each step.
+        state = jax.lax.fori_loop(0, 2, take_steps, run.state)
         # Without pauses the index is the same for a whole batch, which keeps `vmap` cheap.
         reached = jnp.bool_(True) if pause_at is None else ~pending(state)
         judged, row = integrator.save(state, target)
@@ -94,7 +102,7 @@ def run_bounded(integrator: Integrator, run: Run, attempts: int, report: Report 
     def attempt(carry: Carry) -> tuple[Carry, Output]:
         state, index = carry
         active, target = is_active(carry), integrator.targets[jnp.minimum(index, saves)]
-        state = select(active, integrator.advance(state, target, active), state)
+        state = select(active, integrator.advance(state, target, active).with_main_kept(), state)
         reached = active & state.arrived
         judged, row = jax.lax.cond(
             batch_max(reached), lambda: integrator.save(state, target), lambda: (state, blank)

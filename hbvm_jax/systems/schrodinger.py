@@ -33,7 +33,7 @@ class Schrodinger(FieldSystem):
         return self.potential(values[0] ** 2 + values[1] ** 2, t) / 2
 
     def gradient(self, values: Values, t: Scalar) -> Values:
-        return times(self._frequency(values, t), values)
+        return times(self.frequency(values[0] ** 2 + values[1] ** 2, t), values)
 
     def flow(self, modes: Modes) -> Modes:
         return canonical_flow(modes, -self.space.basis.weights.ndim - 1)
@@ -41,20 +41,9 @@ class Schrodinger(FieldSystem):
     def linearized(self, values: Values, t: Scalar, shift: Scalar) -> Operator:
         return Skew(self.flow, 1.0, self.stiffness() + shift)
 
-    def potential_flow(self, y: Modes, t: Scalar, duration: Scalar) -> tuple[Modes, Scalar]:
-        """The exact flow of f alone, which turns ψ by the angle −f′(ρ)·duration; and ∂H/∂t."""
-        real, imaginary = values = self.to_values(y)
-        angle = self._frequency(values, t) * duration
-        cosine, sine = jnp.cos(angle), jnp.sin(angle)
-        turned = jnp.stack([cosine * real + sine * imaginary, cosine * imaginary - sine * real])
-        power = self.power((values + turned) / 2 if self.space.ends else values, t)
-        return self.to_modes(turned), jnp.zeros_like(t) if power is None else power
-
-    def _frequency(self, values: Values, t: Scalar) -> Float[Array, "*grid"]:
-        """f′(ρ)."""
-        return jax.grad(lambda rho: jnp.sum(self.potential(rho, t)))(
-            values[0] ** 2 + values[1] ** 2
-        )
+    def frequency(self, rho: Float[Array, "*grid"], t: Scalar) -> Float[Array, "*grid"]:
+        """f′(ρ), the rate at which the potential turns the phase."""
+        return jax.grad(lambda rho: jnp.sum(self.potential(rho, t)))(rho)
 
     def mass(self, psi: Complex[Array, "*times_and_grid"]) -> Float[Array, "*times"]:
         """∫ |ψ|². In a closed domain HBVM(s, s) conserves it to round-off, and k > s does not."""

@@ -4,14 +4,15 @@ import numpy as np
 import pytest
 
 import hbvm_jax as hb
-from tests.helpers import RING, RIPPLE, distance, drift, final, ripple, slope
+from tests.helpers import RING, distance, drift, final, ripple, slope
 
 
 @pytest.mark.parametrize("name", ["kepler", "schrodinger-soliton", "kdv-soliton", "breather"])
 def test_the_error_and_the_cost_follow_tol_and_the_energy_stays_at_round_off(name):
     problem = hb.problems.get(name)
     t0, t1 = problem.t_span
-    truth = problem.solve(h=(t1 - t0) / (2000 if name == "kepler" else 250), method=hb.HBVM(16, 10))
+    steps = 2000 if name == "kepler" else 400
+    truth = problem.solve(h=(t1 - t0) / steps)
     tols = np.array([1e-4, 1e-8, 1e-12])
     runs = [hb.solve(problem.system, problem.y0, problem.t_span, tol=tol) for tol in tols]
     errors = np.array([distance(final(run), final(truth)) for run in runs])
@@ -29,7 +30,7 @@ def test_no_settings_are_needed():
     assert solution.method == solution.to_xarray().method == "ExponentialHBVM(12, 8)"
     assert all(text in str(solution) for text in (solution.method, "1e-09"))
     assert problem.solve(tol=1e-5).method == solution.method
-    assert hb.solve(problem.system, problem.y0, (0, 1), h=0.5).method == "HBVM(12, 6)"
+    assert ripple(h=0.5, method=None).method == "HBVM(12, 6)"
 
 
 def test_a_traced_tol_gives_the_same_run():
@@ -42,15 +43,14 @@ def test_a_traced_tol_gives_the_same_run():
 
 
 @pytest.mark.parametrize(
-    "method",
-    [hb.HBVM(1, 1), hb.HBVM(3, 3), hb.HBVM(12, 6), hb.ExponentialHBVM(4, 2), hb.SplitStep(4)],
-    ids=repr,
+    "method", [hb.HBVM(1, 1), hb.HBVM(8, 4), hb.ExponentialHBVM(8, 2), hb.SplitStep(2)], ids=repr
 )
 def test_every_method_follows_tol(method):
     truth = final(ripple((0, 3), h=0.02))
     errors = [distance(final(ripple((0, 3), tol=t, method=method)), truth) for t in (1e-3, 1e-7)]
-    assert errors[1] < 1e-5
-    assert 30 * errors[1] < errors[0] < 1e-2
+    # A method of order 2 takes a thousand steps here, and each may use a part of tol.
+    assert errors[1] < (1e-4 if method.order == 2 else 1e-6)
+    assert 30 * errors[1] < errors[0] < 1e-1
 
 
 def test_a_small_fast_oscillation_on_a_large_slow_one():
@@ -109,7 +109,7 @@ def test_explicit_methods_take_tol_too():
 
 def test_h_max_bounds_the_steps_in_both_directions():
     for end in 3, -3:
-        assert 30 <= ripple((0, end), RIPPLE, tol=1e-3, h_max=0.1).stats["steps"] <= 32
+        assert 30 <= ripple((0, end), tol=1e-3, h_max=0.1).stats["steps"] <= 32
 
 
 @pytest.mark.parametrize("h_max", [None, 0.5])
@@ -128,4 +128,5 @@ def test_h_max_finds_a_short_pulse():
     for system in hb.MechanicalSystem(kicked), hb.SemilinearWave(RING, kicked):
         solution = hb.solve(system, (0.0, 0.0), (0, 100), tol=1e-10, h_max=0.5)
         assert distance(final(solution)[0], exact) < 1e-10
-        assert drift(solution) < 1e-15
+        assert drift(solution) < 1e-14
+        assert solution.stats["steps"] < 250

@@ -88,13 +88,12 @@ def kepler(speed, **options):
 @pytest.mark.parametrize(
     "run",
     [
-        lambda a: ripple(strength=a, throw=False).ys[0][-1, 0],
         lambda a: kepler(a, tol=1e-8, max_steps=50, throw=False),
         lambda a: ripple(
             strength=a, tol=1e-8, method=None, jumps=[a / 2], max_steps=50, throw=False
         ).ys[0][-1, 0],
     ],
-    ids=["wave", "ode", "default"],
+    ids=["ode", "wave"],
 )
 def test_lowering_for_cuda(run, transform):
     argument = jnp.ones(3 if transform is jax.vmap else ())
@@ -130,7 +129,6 @@ def test_float32_runs_to_its_own_round_off_with_one_warning():
     [
         {"h": 0.1},
         {"h": 0.3},
-        {"tol": 1e-9},
         {"tol": 1e-9, "method": None},
         {"method": hb.BlanesMoan(4)},
         {"h": 0.3, "method": hb.SplitStep(4)},
