@@ -1,6 +1,5 @@
 """The library, called as a user calls it."""
 
-import functools
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -26,7 +25,6 @@ def outcome(solution: hb.Solution) -> Outcome:
 
 
 def with_tol(equation: Equation, y0: Any, tol: float, **options: Any) -> Outcome:
-    """`tol` must not be traced, because the choice of method depends on it."""
     span = 0, equation.end
     return outcome(hb.solve(equation.system(), y0, span, tol=tol, throw=False, **options))
 
@@ -42,17 +40,8 @@ def in_steps(equation: Equation, y0: Any, steps: Any, method: Any, **options: An
     return outcome(solve_in_steps(equation, y0, steps, method, **options))
 
 
-def default_ladder(
-    run: Callable[[float], Outcome], probe: Callable[[float], Outcome], start: float
-) -> Ladder:
-    """`run` compiles for each tol, while the eager calls of `probe` share their programs."""
-    rungs = [tol for tol in TOLERANCES if tol >= 1e-15]
-    return Ladder(DEFAULT, "", run, rungs, start, stride=4, probe=probe)
-
-
-def jitted_default_ladder(run: Callable[[Any, float], Outcome], y0: Any, start: float) -> Ladder:
-    compiled = jax.jit(run, static_argnums=1)
-    return default_ladder(functools.partial(compiled, y0), functools.partial(run, y0), start)
+def default_ladder(run: Callable[[float], Outcome], start: float) -> Ladder:
+    return Ladder(DEFAULT, "", run, [tol for tol in TOLERANCES if tol >= 1e-15], start)
 
 
 def tuned_ladders(

@@ -53,7 +53,7 @@ def measure(problem: hb.problems.Problem, tol: float, reference: np.ndarray) -> 
     def solve(span: tuple[float, float]) -> hb.Solution:
         return hb.solve(problem.system, problem.y0, span, tol=tol, throw=False)
 
-    # A short run compiles the program, if this tolerance needs a new one.
+    # A short run compiles the program.
     t0, t1 = problem.t_span
     solve((t0, t0 + (t1 - t0) / 1000))
     solution, seconds = timed(solve, problem.t_span)

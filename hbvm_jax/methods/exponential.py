@@ -75,7 +75,7 @@ class ExponentialHBVM(HBVM):
         exact = cast(FieldSystem, system).linear_part(shift if chosen else 0.0)
         return ExponentialEquation(system, interval, y, compensation, shift, self.rule, exact)
 
-    def _iteration(self, equation: StageEquation) -> Iteration:
+    def _iteration(self, equation: StageEquation, chosen: bool) -> Iteration:
         return _ExponentialNewton()
 
 

@@ -6,7 +6,7 @@ real and imaginary parts, and every pass over the grid counts.
 
 import abc
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -72,7 +72,7 @@ class Flows(abc.ABC):
         centre, zero = -times(compliance, source), jnp.zeros_like(source)
 
         def response(fraction: Scalar) -> Array:
-            rest = self.system.source(clock(fraction)) + times(stiffness, centre)
+            rest = cast(Modes, self.system.source(clock(fraction))) + times(stiffness, centre)
             later = self.propagator(duration * (1 - fraction))
             return jnp.asarray(self._rotate(self._displaced(zero, rest), later))
 

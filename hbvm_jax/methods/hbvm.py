@@ -77,7 +77,7 @@ class HBVM(Method):
         self, system: Dynamics, interval: Interval, y: Modes, compensation: Modes, memory: Memory
     ) -> tuple[Step, Defect]:
         equation = self.equation(system, interval, y, compensation, memory, chosen=True)
-        step, root = self._step(equation, memory)
+        step, root = self._step(equation, memory, chosen=True)
         return step, measure_defect(equation, root, self.s)
 
     def estimate(
@@ -102,26 +102,32 @@ class HBVM(Method):
         """The stage equations of a step, whose length may have been `chosen` from the solution."""
         return StageEquation(system, interval, y, compensation, memory.get("shift"), self.rule)
 
-    def _step(self, equation: StageEquation, memory: Memory) -> tuple[Step, Root]:
-        root, memory = self.solve(equation, memory)
+    def _step(
+        self, equation: StageEquation, memory: Memory, *, chosen: bool = False
+    ) -> tuple[Step, Root]:
+        root, memory = self.solve(equation, memory, chosen=chosen)
         work = equation.work(equation.system.to_values(root.value), equation.rule)
         increment = equation.increment(root.value, root.byproduct)
         return Step(increment, work, memory, root.code, root.iterations), root
 
-    def solve(self, equation: StageEquation, memory: Memory) -> tuple[Root, Memory]:
+    def solve(
+        self, equation: StageEquation, memory: Memory, *, chosen: bool = False
+    ) -> tuple[Root, Memory]:
         """The solved stages, and what the next step should remember of them."""
         memory = jax.lax.stop_gradient(memory)
         predicted = _extrapolate(memory, jax.lax.stop_gradient(equation.h))
-        root = solve_stages(equation, predicted, iteration=self._iteration(equation))
+        root = solve_stages(equation, predicted, iteration=self._iteration(equation, chosen))
         return root, _remember(*jax.lax.stop_gradient((equation, root)))
 
-    def _iteration(self, equation: StageEquation) -> Iteration:
+    def _iteration(self, equation: StageEquation, chosen: bool) -> Iteration:
         if self.iteration is not None:
             return self.iteration
         if equation.system.semilinear:
             return Newton()
-        small = equation.position[0].size <= _LARGEST_JACOBIAN
-        return FixedPointThenNewton() if small else FixedPoint()
+        if equation.position[0].size > _LARGEST_JACOBIAN:
+            return FixedPoint()
+        # A chosen step that converges slowly is better shortened than finished.
+        return FixedPointThenNewton(newton=Newton(24)) if chosen else FixedPointThenNewton()
 
     def __repr__(self) -> str:
         iteration = "" if self.iteration is None else f", {self.iteration!r}"

@@ -74,7 +74,7 @@ class FixedPoint(Iteration):
     """
 
     max_iterations: int = eqx.field(static=True, default=200)
-    efficient_iterations = 17
+    efficient_iterations = 15
 
     def preconditioner(self, equation: StageEquation) -> Linear:
         return lambda rows: rows
@@ -139,6 +139,7 @@ class FixedPointThenNewton(FixedPoint):
     """Forms the Jacobian only for those steps that turn out to be stiff."""
 
     max_iterations: int = eqx.field(static=True, default=40)
+    newton: Newton = Newton()
 
     def solve(
         self,
@@ -155,7 +156,7 @@ class FixedPointThenNewton(FixedPoint):
 
         def retry() -> Root:
             start = jnp.where(stiff, 0.0, first.value)
-            second = Newton().solve(
+            second = self.newton.solve(
                 equation, residual, start, byproduct, norm, transposed=transposed
             )
             second = second._replace(iterations=first.iterations + second.iterations)

@@ -5,7 +5,6 @@ from typing import Any, Self, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
 from ..spaces import FourierGalerkin
 from ..support.status import Code
@@ -78,7 +77,7 @@ class SplitStep(Method):
                 irregular, lambda: self._propagators(flows, h), lambda: self.propagators
             )
 
-        def stage(carry: tuple[Any, Scalar], row: tuple[Array, Array]) -> tuple[tuple, None]:
+        def stage(carry: tuple[Any, Scalar], row: Any) -> tuple[tuple[Any, Scalar], None]:
             (state, work), ((begin, drift, kick), index) = carry, row
 
             def clock(fraction: Any) -> Scalar:

@@ -76,7 +76,7 @@ class FixedSteps(Controller):
         self, system: System, method: Method, node: Node, interval: Interval, end: Scalar, cut: Flag
     ) -> Attempt:
         step = method.step(system, interval, node.y, node.compensation, node.memory)
-        new = node.after(step, end)
+        new = node.after(step, interval.length, end)
         if interval.limits is not None:
             is_extra = jnp.abs(self.propose(node).end - end) > self.slack(end)
             extra_nodes = node.history["extra_nodes"] + is_extra.astype(int)

@@ -23,7 +23,7 @@ def choose_method(system: System) -> Method:
     s = 8 if real_dtype() == np.float64 else 4
     if not system.semilinear:
         # The forces on particles are often singular, and more nodes cost them little.
-        return HBVM(2 * s, s)
+        return HBVM(5 * s // 2, s)
     if isinstance(system, KdV):
         # Its frequencies, which grow like the cube of the wavenumber, are worth a higher degree.
         s += 2

@@ -2,7 +2,7 @@
 
 A sweep batches members of like cost, and takes over raising and showing progress. It cannot ask the
 solves directly, because it calls only the user's function; and if that is jitted, JAX may reuse an
-earlier trace without running any Python. The traced program is all that is sure to arrive. So, while
+earlier trace without running any Python. Only the traced program is sure to arrive. So, while
 `tracing` is set, `solve` passes the numbers that set its steps through `declare`, an identity that
 stays in the program, and the sweep reads them back with `find_solves`.
 """

@@ -26,9 +26,9 @@ class Node(NamedTuple):
     #: A solution of the variational equation, while chosen steps are being differentiated.
     tangent: Modes | None = None
 
-    def after(self, step: Step, end: Scalar) -> "Node":
+    def after(self, step: Step, length: Scalar, end: Scalar) -> "Node":
         y, compensation = add_compensated(self.y, self.compensation, step.increment)
-        steps = self.steps + (end != self.t).astype(int)
+        steps = self.steps + (length != 0).astype(int)
         moved = self._replace(t=end, y=y, compensation=compensation, steps=steps)
         return moved._replace(memory=step.memory).with_work(step.work)
 

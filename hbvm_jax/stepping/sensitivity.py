@@ -2,8 +2,10 @@
 
 A solution can be far simpler than its neighbours: at an equilibrium any step is exact. So, under
 differentiation, a solution of the variational equation enters the error test. Reverse mode knows
-which inputs vary, and not in what direction; a generic direction stands for them all, in both modes.
+which inputs vary, and not in what direction. A generic direction stands in, in both modes.
 """
+
+import itertools
 
 import equinox as eqx
 import jax
@@ -24,14 +26,13 @@ def with_tangent(
     if not isinstance(integrator.controller, AdaptiveSteps) or not jax.tree.leaves(varying):
         return integrator, state
     system, y = jax.lax.stop_gradient((integrator.system, state.main.y))
-    leaves, structure = jax.tree.flatten(system)
-    changes = [
-        _change(leaf, phase) if eqx.is_inexact_array(tangent) else None
-        for phase, (leaf, tangent) in enumerate(
-            zip(leaves, structure.flatten_up_to(varying[0]), strict=True)
-        )
-    ]
-    controller = replace(integrator.controller, system_tangent=structure.unflatten(changes))
+    phases = itertools.count()
+
+    def change(leaf: Array, tangent: Array | None) -> Array | None:
+        return _change(leaf, next(phases)) if eqx.is_inexact_array(tangent) else None
+
+    changes = jax.tree.map(change, system, varying[0])
+    controller = replace(integrator.controller, system_tangent=changes)
     tangent = jnp.zeros_like(y) if varying[1] is None else system.perturbation(y)
     return replace(integrator, controller=controller), _with(state, tangent)
 

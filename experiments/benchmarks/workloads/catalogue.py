@@ -30,17 +30,17 @@ def _library_ladders(
         run = jax.jit(lambda y0, steps: solve(y0, h=(span[1] - span[0]) / steps, method=method))
         return partial(run, y0)
 
-    default = library.jitted_default_ladder(lambda y0, tol: solve(y0, tol=tol), y0, tol)
+    default = library.default_ladder(partial(jax.jit(lambda y0, tol: solve(y0, tol=tol)), y0), tol)
     return [default, *library.tuned_ladders(runner, *starts)]
 
 
 def kdv() -> Workload:
     problem = hb.problems.get("kdv-two-solitons")
     arguments, exact = (problem.system.space, problem.y0, 1.0), problem.exact(0.5)
-    starts = {(15, 10): 64, (12, 8): 108}, {(15, 10): 64, (12, 8): 108, (9, 6): 215}
+    starts = {(15, 10): 64, (12, 8): 108}, {(15, 10): 76}
     etdrk4 = jax.jit(partial(exponential.by_etdrk4, *arguments))
     ladders = [
-        *_library_ladders(problem.system, problem.y0, problem.t_span, 1e-9, *starts),
+        *_library_ladders(problem.system, problem.y0, problem.t_span, 1e-7, *starts),
         Ladder("ETDRK4", "", etdrk4, STEPS, 32_768),
         Ladder("rkstiff", "ETD5", partial(exponential.by_rkstiff, *arguments), STEPS, 13_800),
     ]
@@ -52,7 +52,7 @@ def kepler() -> Workload:
     y0 = tuple(map(jnp.array, problem.y0))
     acceleration = jax.grad(lambda q: -problem.system.potential(q))
     dopri8 = partial(runge_kutta.second_order, acceleration, y0, end, solver=diffrax.Dopri8())
-    starts = {(16, 8): 27_500, (12, 6): 42_000, (20, 12): 16_000}
+    starts = {(16, 8): 27_500, (20, 12): 16_000}
     ladders = [
         *_library_ladders(problem.system, y0, (0, end), 1e-11, starts, {}),
         Ladder("Dopri8", "", jax.jit(dopri8), TOLERANCES, 3e-15),

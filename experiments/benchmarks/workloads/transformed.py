@@ -25,12 +25,10 @@ GAMMAS = np.linspace(0.9, 1.1, 64)
 POINT = 1.2, 1.0
 
 
-def over_gamma(
-    run: Run, batch_size: int | None = None, static: bool = False
-) -> Callable[[Any], Any]:
+def over_gamma(run: Run, batch_size: int | None = None) -> Callable[[Any], Any]:
     """The peers use `sweep` too: it gives them both cores, and a choice of batches."""
 
-    @partial(jax.jit, static_argnums=(1,) if static else ())
+    @jax.jit
     def member(gamma: Any, setting: Any) -> Any:
         return run(*double_pole(256, gamma), setting)
 
@@ -45,13 +43,10 @@ def sweep() -> Workload:
     def runner(method: Any) -> Callable[[int], Outcome]:
         return over_gamma(partial(library.in_steps, method=method))
 
-    def one_by_one(tol: float) -> np.ndarray:
-        return np.array([library.with_tol(*double_pole(256, g), tol).value for g in GAMMAS])
-
     dopri8 = partial(runge_kutta.by_diffrax, solver=diffrax.Dopri8())
     ladders = [
-        library.default_ladder(over_gamma(library.with_tol, static=True), one_by_one, 1e-9),
-        *library.tuned_ladders(runner, {(10, 8): 108}, {(10, 8): 108}),
+        library.default_ladder(over_gamma(library.with_tol), 1e-4),
+        *library.tuned_ladders(runner, {(10, 8): 108, (12, 8): 70}, {}),
         *(
             Ladder(solver, f"{variant}batches of {size}", over_gamma(run, size), rungs, start)
             for solver, variant, run, rungs, start in [
@@ -98,15 +93,15 @@ def gradient() -> Workload:
         run = derivative(partial(library.in_steps, method=method), jax.jacfwd)
         return partial(jax.jit(run), point)
 
-    starts = {(10, 8): 91, (8, 6): 152}, {(10, 8): 91}
+    starts = {(10, 8): 91}, {}
     tuned = library.tuned_ladders(runner, *starts), library.tuned_ladders(prober, *starts)
-    default = derivative(partial(library.with_tol, max_steps=256))
+    default = derivative(partial(library.with_tol, max_steps=128))
     forward = dopri8(diffrax.ForwardMode(), None, jax.jacfwd)
     # A checkpoint at every step: nothing is computed more than twice.
     reverse = dopri8(diffrax.RecursiveCheckpointAdjoint(1024), 1024)
     as_shipped = dopri8(diffrax.RecursiveCheckpointAdjoint(), 4096)
     ladders = [
-        library.jitted_default_ladder(default, point, 1e-8),
+        library.default_ladder(partial(jax.jit(default), point), 1e-5),
         *(dataclasses.replace(one, probe=other.run) for one, other in zip(*tuned, strict=True)),
         Ladder("Dopri8", "reverse", reverse, TOLERANCES, 3e-12),
         Ladder("Dopri8, default checkpoints", "", as_shipped, TOLERANCES, 3e-12),

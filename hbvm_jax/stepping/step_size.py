@@ -1,0 +1,122 @@
+"""Whether to accept a step, and how long to make the next.
+
+The rule is Gustafsson's predictive one (Hairer and Wanner, Solving Ordinary Differential Equations
+II, IV.8). Besides the local error, two things can shorten a step: the error of the quadrature in
+the energy, and an iteration that converges slowly or not at all.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ..methods.method import Count, Flag, Method, code_unless
+from ..support.status import Code
+from ..support.transforms import epsilon, select
+from ..systems.system import Scalar
+from .node import Node
+
+_SAFETY = 0.85
+_MAX_GROWTH = 4.0
+_MAX_SHRINKING = 0.25
+# An estimate that would allow this much growth is round-off, and shows no trend.
+_UNINFORMED = 8.0
+# The energy's error shows only once it is near its limit, so the margin that it has forced on the
+# step is given back slowly.
+_RECOVERY = 1.03
+# Where no force varies, steps grow to this part of the time covered, and so meet narrow features.
+_FREE_FLIGHT = 0.1
+
+
+class Excess(NamedTuple):
+    """An `ErrorEstimate`, with its errors as multiples of what is allowed."""
+
+    error: Scalar
+    varies: Flag
+    energy: Scalar
+
+
+class Decision(NamedTuple):
+    accepted: Flag
+    h: Scalar
+    history: dict[str, Array]
+    code: Count
+
+
+def first_history(zero: Scalar) -> dict[str, Array]:
+    """The step that the last error called optimal, the share of it that the energy allows, the
+    time covered, and whether the last attempt was rejected."""
+    return {"optimal": zero, "margin": zero + 1, "elapsed": zero, "rejected": jnp.bool_(False)}
+
+
+def shortest_step(t: Scalar) -> Scalar:
+    return 8 * jnp.maximum(epsilon() * jnp.abs(t), jnp.finfo(t.dtype).tiny ** 0.5)
+
+
+def decide(
+    method: Method,
+    node: Node,
+    h: Scalar,
+    cut: Flag,
+    excess: Excess,
+    small: Flag,
+    code: Count,
+    effort: Scalar,
+) -> Decision:
+    """`effort` is the number of iterations, over the most that are efficient."""
+    h, history = jnp.abs(h), node.history
+    shortest = shortest_step(node.t)
+    solved = (code == Code.OK) & jnp.isfinite(excess.error + excess.energy)
+    # At a jump in the force the errors fall only like h, and t itself is rounded.
+    unavoidable = (code == Code.OK) & (h < 2 * shortest) & small
+    accepted = (solved & (excess.error <= 1) & (excess.energy <= 1)) | unavoidable
+
+    factor, history = _next_factor(method, history, h, excess, solved, accepted, effort)
+    proposal = jnp.copysign(jnp.maximum(factor * h, shortest), node.h)
+    # A step that was cut short and passed says nothing of a longer one.
+    kept = node.h, node.history | {"elapsed": history["elapsed"]}
+    proposal, history = select(accepted & cut, kept, (proposal, history))
+    cause = jnp.where(code == Code.NOT_FINITE, code, jnp.int32(Code.STEP_UNDERFLOW))
+    return Decision(accepted, proposal, history, code_unless(accepted | (h >= 2 * shortest), cause))
+
+
+def _next_factor(
+    method: Method,
+    history: dict[str, Array],
+    h: Scalar,
+    excess: Excess,
+    solved: Flag,
+    accepted: Flag,
+    effort: Scalar,
+) -> tuple[Scalar, dict[str, Array]]:
+    """The next step as a multiple of this one, and the history to keep."""
+    tiny = jnp.finfo(h.dtype).tiny
+    by_error = _SAFETY * jnp.maximum(excess.error, tiny) ** (-1 / (method.order + 1))
+    informed = solved & (by_error < _UNINFORMED)
+    # Below half its limit, the energy's error is noise.
+    by_energy = 0.93 * jnp.maximum(2 * excess.energy, 1.0) ** (-1 / (method.energy_order + 1))
+    by_energy = jnp.where(2 * excess.energy > 1, by_energy, jnp.inf)
+    by_iterations = jnp.maximum(jax.lax.rsqrt(jnp.maximum(effort, tiny)), 0.8)
+
+    optimal = jnp.where(informed, by_error * h, 0.0)
+    has_trend = informed & accepted & (history["optimal"] > 0)
+    # Long steps see a close approach late, so a falling trend is followed by more than its ratio.
+    trend = jnp.clip(optimal / jnp.where(has_trend, history["optimal"], 1.0), 0.6, 1.0) ** 1.5
+    margin = jnp.minimum(jnp.minimum(_RECOVERY * history["margin"], by_energy / by_error), 1.0)
+    margin = jnp.where(informed, margin, 1.0)
+
+    factor = by_error * margin * jnp.where(has_trend, trend, 1.0)
+    factor = jnp.minimum(factor, jnp.minimum(by_energy, by_iterations))
+    # Two rejections in a row mean that the error does not have the method's order: a kink.
+    most = jnp.where(history["rejected"], jnp.where(accepted, 1.0, _MAX_SHRINKING), _MAX_GROWTH)
+    elapsed = history["elapsed"] + jnp.where(accepted, h, 0.0)
+    in_free_flight = jnp.maximum(_FREE_FLIGHT * elapsed / jnp.maximum(h, tiny), 1.0)
+    most = jnp.where(informed | excess.varies, most, jnp.minimum(most, in_free_flight))
+    factor = jnp.where(solved, jnp.clip(factor, _MAX_SHRINKING, most), 0.4)
+    return factor, {
+        "optimal": jnp.where(accepted, optimal, history["optimal"]),
+        "margin": margin,
+        "elapsed": elapsed,
+        "rejected": ~accepted,
+    }
