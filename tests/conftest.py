@@ -1,3 +1,4 @@
+import gc
 import os
 
 import jax
@@ -12,6 +13,8 @@ if unoptimised and jax.__version_info__ < (0, 11):
     os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
+# Tracing makes many small objects and little garbage.
+gc.set_threshold(100_000)
 
 _compiled = []
 jax.monitoring.register_event_duration_secs_listener(
