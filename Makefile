@@ -15,8 +15,9 @@ $(VENV)/.has-%: pyproject.toml
 run: $(VENV)/.has-core
 	$(BIN)/hbvm run sine-gordon --out $(OUT)
 
+# TESTS="tests/methods" picks files or folders.
 test: $(VENV)/.has-test
-	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 8 --dist loadfile --quiet
+	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 8 --dist loadfile --quiet $(TESTS)
 
 lint: $(VENV)/.has-test $(VENV)/.has-lint
 	$(BIN)/ruff check .
