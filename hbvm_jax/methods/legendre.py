@@ -13,6 +13,7 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Float
 
 Number = TypeVar("Number", Decimal, Array)
@@ -148,10 +149,26 @@ def integrals(c: Float[Array, ""], s: int) -> Float[Array, " s"]:
 def mix(table: Float[np.ndarray | Array, "i j"], rows: Float[Array, "j ..."]) -> Array:
     """Linear combinations of `rows`."""
     table = jnp.asarray(table, rows.dtype)
-    if math.prod(rows.shape[1:]) <= _SHORT_ROW:
-        columns = jnp.expand_dims(table, range(2, rows.ndim + 1))
-        return jnp.sum(columns * rows[None], axis=1)
     # The product flattens its rows, and a kernel fused with that would not be vectorised.
     rows = jax.lax.optimization_barrier(rows)
     # A GPU would otherwise multiply float32 at a lower precision.
     return jnp.tensordot(table, rows, 1, precision="highest")
+
+
+def mix_in_loop(table: Float[np.ndarray, "i j"], rows: Float[Array, "j ..."]) -> Array:
+    """`mix`, written for short rows so that XLA compiles a whole iteration to one kernel."""
+    if math.prod(rows.shape[1:]) > _SHORT_ROW:
+        return mix(table, rows)
+
+    @custom_vmap
+    def summed(rows: Array) -> Array:
+        columns = jnp.expand_dims(jnp.asarray(table, rows.dtype), range(2, rows.ndim + 1))
+        return jnp.sum(columns * rows[None], axis=1)
+
+    # A batch makes the rows long again. A derivative must be transposable, as `mix` is.
+    summed.def_vmap(
+        lambda size, batched, rows: (jax.vmap(functools.partial(mix, table))(rows), True)
+    )
+    product = jax.custom_jvp(lambda rows: summed(rows))
+    product.defjvp(lambda primals, tangents: (mix(table, *primals), mix(table, *tangents)))
+    return product(rows)

@@ -21,7 +21,7 @@ from jaxtyping import Array, Float
 from ..support.transforms import times
 from ..systems.operators import Operator
 from ..systems.system import Dynamics, Modes, Scalar, Values
-from .legendre import Quadrature, integration_matrix, mix
+from .legendre import Quadrature, integration_matrix, mix, mix_in_loop
 from .method import Interval
 
 Rows = Float[Array, "s ..."]
@@ -84,7 +84,7 @@ class StageEquation(eqx.Module):
     def stages(self, rows: Rows, rule: Quadrature) -> Float[Array, "k ..."]:
         """The step's polynomial at the nodes of `rule`, from the values of Z."""
         # Summing from the smallest term, about the midpoint, keeps rounding errors symmetric.
-        change = self.h * (mix(rule.integrate[:, : len(rows)], rows) + rows[:1] / 2)
+        change = self.h * (mix_in_loop(rule.integrate[:, : len(rows)], rows) + rows[:1] / 2)
         return self.position_values[:1] + (self.position_values[1:] + change)
 
     def projected_gradient(self, stages: Float[Array, "k ..."], rule: Quadrature) -> Rows:
@@ -92,7 +92,7 @@ class StageEquation(eqx.Module):
         gradients: Values = jax.vmap(self.system.gradient)(stages, self._times(rule))
         if self.shift is not None:
             gradients -= self.shift * stages
-        return mix(rule.project, gradients)
+        return mix_in_loop(rule.project, gradients)
 
     def projected_source(self, rule: Quadrature) -> Rows | None:
         forcing = jax.vmap(self.system.source)(self._times(rule))
