@@ -23,7 +23,7 @@ from ..support.transforms import epsilon, times
 from ..systems.field import FieldSystem
 from ..systems.system import Dynamics, Modes, Scalar
 from .convergence import Root
-from .legendre import integration_matrix, lobatto
+from .legendre import coupling, lobatto
 from .method import ErrorEstimate, Interval
 from .stages import Rows, StageEquation
 
@@ -95,8 +95,7 @@ def estimate_error(
         """Of a force over the step. If separable, q′ misses the integral of the term before."""
         if not system.separable:
             return h * system.flow(force)
-        coupling = float(integration_matrix(s + 1)[-1, -2])
-        return -h * jnp.stack([h * coupling * system.flow(earlier), force])
+        return -h * jnp.stack([h * coupling(s) * system.flow(earlier), force])
 
     kick, smoothness = effect(last, earlier), _smoothness(sizes[:-1], noise)
     if system.semilinear:

@@ -26,7 +26,7 @@ from ..systems.operators import ModalOperator
 from ..systems.system import Dynamics, Modes, Scalar
 from .hbvm import HBVM
 from .iterations import Iteration, Linear, Newton
-from .legendre import Quadrature, eigenbasis, integration_matrix, mix, quadrature
+from .legendre import Quadrature, coupling, eigenbasis, integration_matrix, mix, quadrature
 from .method import Interval, Memory
 from .stages import Rows, StageEquation
 
@@ -113,7 +113,7 @@ class ExponentialEquation(StageEquation):
         before, last = plain[-2], times(m, plain[-1]) + times(m - n, coefficients[-1])
         if self.momentum is not None:
             # The last coefficient of p′ is −G/d, and it enters the row before.
-            pull = self.h * _last_coupling(self.s) * self.gradient(coefficients, remainder)[-1]
+            pull = self.h * coupling(self.s - 1) * self.gradient(coefficients, remainder)[-1]
             before = times(n, before) + times(m - n, pull)
         return jnp.concatenate([plain[:-2], before[None], last[None]])
 
@@ -140,7 +140,7 @@ class _ExponentialNewton(Newton):
             matrix, determinant = (a, -phases * b, b, a), a**2 + phases * b**2
         else:
             u, v = _solve_modes(phases, np.eye(s)[-1], np.eye(s)[-2])
-            pull = (m - n) * phases * _last_coupling(s) ** 2
+            pull = (m - n) * phases * coupling(s - 1) ** 2
             matrix = n - pull * v[-2], pull * u[-2], (m - n) * v[-1], m - (m - n) * u[-1]
             determinant = matrix[0] * matrix[3] - matrix[1] * matrix[2]
         a, b, c, d = (times(1 / determinant, x)[None] for x in matrix)
@@ -162,10 +162,6 @@ class _ExponentialNewton(Newton):
             )
 
         return precondition
-
-
-def _last_coupling(s: int) -> float:
-    return float(integration_matrix(s)[-1, -2])
 
 
 def _solve_modes(phases: PerMode, *vectors: np.ndarray) -> list[Float[Array, "s *modes"]]:

@@ -99,6 +99,11 @@ def integration_matrix(s: int) -> Float[np.ndarray, "s s"]:
     return matrix
 
 
+def coupling(j: int) -> float:
+    """ξ_j, the coefficient of P_j in the integral of P_{j−1}."""
+    return float(integration_matrix(j + 1)[j, j - 1])
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Eigenbasis:
     """X ≈ `expand` ∘ diag(`values`) ∘ `reduce`, with one eigenvalue of each conjugate pair.

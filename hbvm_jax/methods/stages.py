@@ -21,7 +21,7 @@ from jaxtyping import Array, Float
 from ..support.transforms import times
 from ..systems.operators import Operator
 from ..systems.system import Dynamics, Modes, Scalar, Values
-from .legendre import Quadrature, integration_matrix, mix, mix_in_loop
+from .legendre import Quadrature, coupling, integration_matrix, mix, mix_in_loop
 from .method import Interval
 
 Rows = Float[Array, "s ..."]
@@ -131,7 +131,7 @@ class StageEquation(eqx.Module):
         rate = coefficients[-1]
         if self.momentum is not None:
             rate = jnp.stack([rate, -self.gradient(coefficients, remainder)[-1]])
-        return self.h * float(integration_matrix(self.s + 1)[-1, -2]) * rate
+        return self.h * coupling(self.s) * rate
 
     def power(self, rows: Rows, rule: Quadrature) -> Float[Array, " k"] | None:
         """∂H/∂t at the nodes of `rule`, from the values of Z."""

@@ -89,11 +89,13 @@ class AdaptiveSteps(Controller):
         node = select(decision.accepted, new, node)._replace(h=decision.h, history=decision.history)
         return Attempt(node, decision.accepted, decision.code, step.iterations)
 
+    def _error_ratio(self, estimate: ErrorEstimate, size: Float[Array, "..."]) -> Scalar:
+        return jnp.max(estimate.error / (_SHARE * self.tol * size))
+
     def _excess(self, estimate: ErrorEstimate, size: Float[Array, "..."], energy: Scalar) -> Excess:
-        allowed = _SHARE * self.tol * size
         round_off = epsilon() * jnp.abs(energy) + 2 * estimate.energy_noise
         return Excess(
-            jnp.max(estimate.error / allowed),
+            self._error_ratio(estimate, size),
             estimate.varies,
             estimate.energy / jnp.maximum(round_off, jnp.finfo(energy.dtype).tiny),
         )
@@ -102,7 +104,7 @@ class AdaptiveSteps(Controller):
         self, excess: Excess, estimate: ErrorEstimate, size: Float[Array, "..."]
     ) -> Excess:
         floor = jnp.clip(jnp.max(size), self.floor, 1.0)
-        error = jnp.max(estimate.error / (_SHARE * self.tol * (floor + size)))
+        error = self._error_ratio(estimate, floor + size)
         error = jnp.where(jnp.isfinite(jnp.sum(size)), jnp.maximum(excess.error, error), jnp.inf)
         return Excess(error, excess.varies | estimate.varies, excess.energy)
 
