@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ..support.status import Code
-from ..support.transforms import epsilon
+from ..support.transforms import epsilon, largest
 from .method import Count, code_unless
 from .stages import Rows
 
@@ -35,10 +35,15 @@ class Norm(NamedTuple):
     #: Whether each component has a scale of its own. A transform mixes the round-off of them all.
     componentwise: bool
 
-    def of(self, rows: Rows) -> Float[Array, "..."]:
-        # Unrolled, the maximum over rows is vectorised; a reduction is not.
-        largest = functools.reduce(jnp.maximum, jnp.unstack(jnp.abs(rows)))
-        return self.unit * (largest if self.componentwise else jnp.max(largest))
+    def measure(self, change: Rows, value: Rows) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
+        if self.componentwise:
+            # Unrolled, the maximum over rows is vectorised; a reduction is not.
+            change, value = (
+                functools.reduce(jnp.maximum, jnp.unstack(jnp.abs(x))) for x in (change, value)
+            )
+        else:
+            change, value = largest(change, value)
+        return self.unit * change, self.base + self.unit * value
 
 
 class Root(NamedTuple):
@@ -92,8 +97,8 @@ def converge(
         value, _, last_size, progress = state
         change, byproduct = update(value)
         value += change
-        size = norm.base + norm.of(value)
-        assessed = _assess(_Progress(*progress), norm.of(change), size, last_size)
+        change, size = norm.measure(change, value)
+        assessed = _assess(_Progress(*progress), change, size, last_size)
         return value, byproduct, size, jnp.stack(assessed)
 
     size = jnp.zeros(guess.shape[1:] if norm.componentwise else (), guess.dtype)

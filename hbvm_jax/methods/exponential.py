@@ -22,7 +22,7 @@ from jaxtyping import Array, Float
 
 from ..support.transforms import epsilon, times
 from ..systems.field import FieldSystem
-from ..systems.operators import ModalOperator
+from ..systems.operators import Diagonal, ModalOperator
 from ..systems.system import Dynamics, Modes, Scalar
 from .hbvm import HBVM
 from .iterations import Iteration, Linear, Newton
@@ -124,9 +124,6 @@ class ExponentialEquation(StageEquation):
 class _ExponentialNewton(Newton):
     """The Newton matrix differs from HBVM's in two rows at most: Woodbury's formula inverts it."""
 
-    def guess(self, equation: StageEquation, remainder: Rows) -> Rows:
-        return self.preconditioner(equation)(equation.residual(equation.zeros(), remainder))
-
     def preconditioner(self, equation: StageEquation) -> Linear:
         plain, equation = super().preconditioner(equation), cast(ExponentialEquation, equation)
         operator, s, h = cast(ModalOperator, equation.operator()), equation.s, equation.h
@@ -137,14 +134,17 @@ class _ExponentialNewton(Newton):
             # Here β = 0, and Ke_{s−1} = u + v·hB.
             u, v = _solve_modes(phases, np.eye(s)[-1], integration_matrix(s)[:, -1])
             a, b = m - (m - n) * u[-1], (m - n) * v[-1]
-            matrix, determinant = (a, -phases * b, b, a), a**2 + phases * b**2
+            matrix = a, -phases * b, b, a
         else:
             u, v = _solve_modes(phases, np.eye(s)[-1], np.eye(s)[-2])
             pull = (m - n) * phases * coupling(s - 1) ** 2
             matrix = n - pull * v[-2], pull * u[-2], (m - n) * v[-1], m - (m - n) * u[-1]
-            determinant = matrix[0] * matrix[3] - matrix[1] * matrix[2]
-        a, b, c, d = (times(1 / determinant, x)[None] for x in matrix)
-        first, second = jax.lax.optimization_barrier((a * u + b * v, c * u + d * v))
+        # Stacked, the four entries are one kernel.
+        a, b, c, d = jnp.split(jax.lax.optimization_barrier(jnp.stack(matrix)), 4)
+        scale = 1 / (a * d - b * c)
+        first, second = jax.lax.optimization_barrier(
+            (scale * (a * u + b * v), scale * (c * u + d * v))
+        )
 
         def precondition(r: Rows) -> Rows:
             x = plain(r)
@@ -167,38 +167,33 @@ class _ExponentialNewton(Newton):
 def _solve_modes(phases: PerMode, *vectors: np.ndarray) -> list[Float[Array, "s *modes"]]:
     """(I + (hω)²X²)⁻¹ times each of `vectors`, for every mode, in one matrix product."""
     basis = eigenbasis(len(vectors[0]), epsilon())
-    squares = (basis.values**2).reshape(-1, *[1] * phases.ndim)
-    real = 1 + squares.real.astype(phases.dtype) * phases[None]
-    imaginary = squares.imag.astype(phases.dtype) * phases[None]
-    scale = 1 / (real**2 + imaginary**2)
+    factors = -(basis.values**2).reshape(-1, *[1] * phases.ndim)
+    z = jnp.asarray(factors.real, phases.dtype), jnp.asarray(factors.imag, phases.dtype)
     tables = []
     for vector in vectors:
         a, b = map(np.diag, np.split(basis.reduce @ vector, 2))
-        tables.append(basis.expand @ np.block([[a, b], [b, -a]]))
-    solutions = mix(np.vstack(tables), jnp.concatenate([real * scale, imaginary * scale]))
+        tables.append(basis.expand @ np.block([[a, -b], [b, a]]))
+    solutions = mix(np.vstack(tables), jnp.concatenate(Diagonal(phases).reciprocal(z)))
     return jnp.split(solutions, len(vectors))
 
 
 def bessel_ratio(squares: PerMode, order: int) -> tuple[PerMode, PerMode]:
     """(θ/(2n + 1))·j_{n−1}(θ) and j_n(θ) at n = `order`, up to a common factor, from θ².
 
-    The recurrence for j is stable upwards while n < θ, and downwards from well beyond θ.
+    The recurrence for j is stable upwards while n < θ, and downwards from well beyond θ. As a
+    continued fraction each way, it compiles to one kernel.
     """
     slow = squares < (order + 1) ** 2
     small = jnp.where(slow, squares, 0.0)
-    lower, upper = jnp.ones_like(small), jnp.ones_like(small)
+    downwards = jnp.ones_like(small)
     for n in range(order + math.ceil(8 * (order + 1) ** (1 / 3)), order - 1, -1):
-        lower, upper = lower - small * upper * (1 / ((2 * n + 1) * (2 * n + 3))), lower
+        downwards = 1 - small / ((2 * n + 1) * (2 * n + 3) * downwards)
 
-    theta = jnp.sqrt(jnp.where(slow, (order + 1) ** 2, squares))
-    below, above, inverse = jnp.cos(theta), jnp.sin(theta), 1 / theta
+    # θ·j_{n−1}/j_n. At a pole, the next term takes up the infinity.
+    large = jnp.where(slow, (order + 1) ** 2, squares)
+    upwards = jnp.sqrt(large) / jnp.tan(jnp.sqrt(large))
     for n in range(order):
-        below, above = above, (2 * n + 1) * inverse * above - below
-    lower, upper = (
-        jnp.where(slow, lower, theta / (2 * order + 1) * below),
-        jnp.where(slow, upper, above),
-    )
-    # One quotient is one kernel. An exact zero below is as good as the nearest rounding of it.
-    ratio = jax.lax.optimization_barrier(lower / (upper + jnp.where(upper == 0, epsilon(), 0.0)))
-    large = jnp.abs(ratio) > 1
-    return jnp.where(large, 1.0, ratio), 1 / jnp.where(large, ratio, 1.0)
+        upwards = large / (2 * n + 1 - upwards)
+    ratio = jax.lax.optimization_barrier(jnp.where(slow, downwards, upwards / (2 * order + 1)))
+    above = jnp.abs(ratio) > 1
+    return jnp.where(above, 1.0, ratio), 1 / jnp.where(above, ratio, 1.0)

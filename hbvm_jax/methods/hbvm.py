@@ -3,6 +3,7 @@ import jax
 import jax.numpy as jnp
 
 from ..support import arguments
+from ..support.transforms import largest
 from ..systems.system import Dynamics, Modes, Scalar
 from .convergence import Root
 from .defect import Defect, estimate_error, measure_defect
@@ -117,7 +118,7 @@ class HBVM(Method):
         memory = jax.lax.stop_gradient(memory)
         predicted = _extrapolate(memory, jax.lax.stop_gradient(equation.h))
         root = solve_stages(equation, predicted, iteration=self._iteration(equation, chosen))
-        return root, _remember(*jax.lax.stop_gradient((equation, root)))
+        return root, _remember(*jax.lax.stop_gradient((equation, root)), chosen)
 
     def _iteration(self, equation: StageEquation, chosen: bool) -> Iteration:
         if self.iteration is not None:
@@ -134,10 +135,11 @@ class HBVM(Method):
         return f"{type(self).__name__}({self.k}, {self.s}{iteration})"
 
 
-def _remember(equation: StageEquation, root: Root) -> Memory:
-    memory = {"remainder": root.byproduct, "length": equation.h}
+def _remember(equation: StageEquation, root: Root, chosen: bool) -> Memory:
+    system, memory = equation.system, {"remainder": root.byproduct, "length": equation.h}
     if equation.shift is not None:
-        shift = memory["shift"] = equation.system.curvature(equation.position_values[0], equation.t)
+        curvature = system.weighted_curvature if chosen else system.curvature
+        shift = memory["shift"] = curvature(equation.position_values[0], equation.t)
         memory["remainder"] += (equation.shift - shift) * equation.path(root.value)
     return memory
 
@@ -151,7 +153,7 @@ def _extrapolate(memory: Memory, h: Scalar) -> Rows:
     matrix = mix(powers[None], jnp.asarray(continuation(s), h.dtype))[0]
     # Continued beyond its interval the series is asymptotic, and noise in it grows like 5.8^j:
     # cut it at its smallest term.
-    terms = jnp.max(jnp.abs(remainder.reshape(s, -1)), axis=1) * jnp.abs(matrix[0])
+    terms = jnp.stack(largest(*jnp.unstack(remainder))) * jnp.abs(matrix[0])
     envelope = jnp.maximum(terms, jnp.append(terms[1:], terms[-1]))
     keep = jnp.arange(s) <= jnp.argmin(envelope)
     return mix(jnp.where(keep[None], matrix, 0.0), remainder)

@@ -24,8 +24,11 @@ def solve_stages(equation: StageEquation, predicted: Rows, *, iteration: Iterati
     componentwise = not equation.system.semilinear
     start = jnp.abs(equation.position[0])
     norm = Norm(start if componentwise else jnp.max(start), jnp.abs(equation.h), componentwise)
-    guess = iteration.guess(equation, predicted)
-    root = iteration.solve(equation, lambda z: _evaluate(equation, z), guess, predicted, norm)
+    precondition = iteration.preconditioner(equation)
+    guess = iteration.guess(equation, precondition, predicted)
+    root = iteration.solve(
+        equation, precondition, lambda z: _evaluate(equation, z), guess, predicted, norm
+    )
     if not equation.system.semilinear:
         # The last remainder is one update old, which matters when it holds the stiff part.
         root = root._replace(byproduct=equation.remainder(root.value))
@@ -67,6 +70,7 @@ def _solve_stages_jvp(
             norm = Norm(0.0, 1.0, componentwise=not equation.system.semilinear)
             result = iteration.solve(
                 frozen,
+                iteration.preconditioner(frozen),
                 lambda x: (right - matrix(x), None),
                 jnp.zeros_like(right),
                 None,

@@ -32,17 +32,18 @@ class Iteration(eqx.Module):
     def preconditioner(self, equation: StageEquation) -> Linear:
         """K, an approximate inverse of the Newton matrix."""
 
-    def guess(self, equation: StageEquation, remainder: Rows) -> Rows:
-        """A start for Z from a prediction of the remainder."""
+    def guess(self, equation: StageEquation, precondition: Linear, remainder: Rows) -> Rows:
+        """A start for Z from a prediction of the remainder. `precondition` is K."""
         if not equation.system.semilinear:
             # The remainder then holds the stiff part too, and that cannot be extrapolated.
             return equation.zeros()
         # The linear part is solved exactly once, which leaves any iteration only the remainder.
-        return Newton().preconditioner(equation)(equation.residual(equation.zeros(), remainder))
+        return precondition(equation.residual(equation.zeros(), remainder))
 
     def solve(
         self,
         equation: StageEquation,
+        precondition: Linear,
         residual: Callable[[Rows], tuple[Rows, Any]],
         guess: Rows,
         byproduct: Any,
@@ -51,7 +52,6 @@ class Iteration(eqx.Module):
         transposed: bool = False,
     ) -> Root:
         """The root of `residual`, whose Jacobian is that of `equation` or its transpose."""
-        precondition = self.preconditioner(equation)
 
         def update(value: Rows) -> tuple[Rows, Any]:
             defect, byproduct = residual(value)
@@ -79,7 +79,7 @@ class FixedPoint(Iteration):
     def preconditioner(self, equation: StageEquation) -> Linear:
         return lambda rows: rows
 
-    def guess(self, equation: StageEquation, remainder: Rows) -> Rows:
+    def guess(self, equation: StageEquation, precondition: Linear, remainder: Rows) -> Rows:
         return equation.residual(equation.zeros(), remainder)
 
 
@@ -110,6 +110,10 @@ class Blended(Iteration):
             return solve(weighted + solve(rows - weighted))
 
         return precondition
+
+    def guess(self, equation: StageEquation, precondition: Linear, remainder: Rows) -> Rows:
+        # This K is too far from the inverse to solve the linear part at once.
+        return super().guess(equation, Newton().preconditioner(equation), remainder)
 
 
 class Newton(Iteration):
@@ -144,6 +148,7 @@ class FixedPointThenNewton(FixedPoint):
     def solve(
         self,
         equation: StageEquation,
+        precondition: Linear,
         residual: Callable[[Rows], tuple[Rows, Any]],
         guess: Rows,
         byproduct: Any,
@@ -156,8 +161,9 @@ class FixedPointThenNewton(FixedPoint):
 
         def retry() -> Root:
             start = jnp.where(stiff, 0.0, first.value)
+            inverse = self.newton.preconditioner(equation)
             second = self.newton.solve(
-                equation, residual, start, byproduct, norm, transposed=transposed
+                equation, inverse, residual, start, byproduct, norm, transposed=transposed
             )
             second = second._replace(iterations=first.iterations + second.iterations)
             return select(stiff, second, first)

@@ -109,7 +109,9 @@ class AdaptiveSteps(Controller):
         return Excess(error, excess.varies | estimate.varies, excess.energy)
 
 
-def first_step(system: System, t: Scalar, y: Modes) -> tuple[Scalar, Scalar]:
+def first_step(
+    system: System, t: Scalar, y: Modes, tol: Scalar, order: int
+) -> tuple[Scalar, Scalar]:
     """A length from the state's own time scale, and `AdaptiveSteps.floor`.
 
     Neither depends on the end time, or a continued run would differ from a whole one.
@@ -118,4 +120,5 @@ def first_step(system: System, t: Scalar, y: Modes) -> tuple[Scalar, Scalar]:
     size, rate = jnp.max(magnitudes.reshape(2, -1), axis=1)
     known = (size > 0) & (rate > 0)
     scale = jnp.where(known, size / jnp.where(known, rate, 1.0), 1.0)
-    return jnp.minimum(scale, 1.0) / 2, jnp.where(size > 0, jnp.minimum(size, 1.0), 1.0)
+    h = jnp.minimum(scale, 1.0) * jnp.minimum(tol ** (1 / (order + 1)), 0.5)
+    return h, jnp.where(size > 0, jnp.minimum(size, 1.0), 1.0)

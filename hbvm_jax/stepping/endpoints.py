@@ -29,7 +29,7 @@ def begin(request: Request) -> tuple[Integrator, LoopState]:
         controller, h = FixedSteps(request.setting, t0), request.setting
         method = method.prepared(system, direction * h)
     else:
-        h, floor = first_step(*jax.lax.stop_gradient((system, t, y)))
+        h, floor = first_step(*jax.lax.stop_gradient((system, t, y, request.setting)), method.order)
         controller = AdaptiveSteps(*jax.lax.stop_gradient((request.setting, floor, request.h_max)))
     node = Node(
         t=t0,

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_batching import custom_vmap
-from jaxtyping import Array, ArrayLike, Bool, PyTree, Shaped
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree, Shaped
 
 Tree = TypeVar("Tree")
 
@@ -73,6 +73,19 @@ def _batch_max_rule(size: int, batched: list[bool], value: Array) -> tuple[Array
 def times(factor: ArrayLike, array: Array) -> Array:
     """`factor * array` with the trailing axes aligned, also under strict rank promotion."""
     return jnp.broadcast_to(jnp.asarray(factor, array.dtype), array.shape) * array
+
+
+def largest(*arrays: Float[Array, "*shape"]) -> tuple[Float[Array, ""], ...]:
+    """The largest magnitude in each array. One kernel finds them all, where `max` takes three each."""
+    zeros = [jnp.zeros((), array.dtype) for array in arrays]
+    return tuple(
+        jax.lax.reduce(
+            [jnp.abs(array) for array in arrays],
+            zeros,
+            lambda a, b: list(map(jnp.maximum, a, b)),
+            range(arrays[0].ndim),
+        )
+    )
 
 
 def one_or_nan(valid: Bool[Array, "..."]) -> Array:

@@ -46,11 +46,15 @@ class Diagonal(NamedTuple):
     def squared_frequencies(self) -> Float[Array, "..."]:
         return self.entries
 
-    def resolvent(self, z: Pair) -> Solver:
+    def reciprocal(self, z: Pair) -> Pair:
+        """The entries of (I − zB)⁻¹."""
         entries = jax.lax.broadcast_to_rank(self.entries, z[0].ndim)
         real, imaginary = 1 - z[0] * entries, z[1] * entries
         scale = 1 / (real**2 + imaginary**2)
-        reciprocal = real * scale, imaginary * scale
+        return real * scale, imaginary * scale
+
+    def resolvent(self, z: Pair) -> Solver:
+        reciprocal = self.reciprocal(z)
         return lambda r: _product(reciprocal, r)
 
 

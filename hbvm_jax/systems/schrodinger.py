@@ -41,6 +41,15 @@ class Schrodinger(FieldSystem):
     def linearized(self, values: Values, t: Scalar, shift: Scalar) -> Operator:
         return Skew(self.flow, 1.0, self.stiffness() + shift)
 
+    def weighted_curvature(self, values: Values, t: Scalar) -> Scalar:
+        # A change of ψ turns at f′ + ρf″. The second term is largest at the peaks of ρ, and so is
+        # the error of the iteration.
+        rho = values[0] ** 2 + values[1] ** 2
+        frequency, stiffening = jax.jvp(lambda rho: self.frequency(rho, t), (rho,), (rho,))
+        weights = rho / jnp.maximum(jnp.mean(rho), jnp.finfo(rho.dtype).tiny)
+        mean = jnp.mean(frequency + weights * stiffening)
+        return jnp.where(jnp.isfinite(mean), mean, 0.0)
+
     def frequency(self, rho: Float[Array, "*grid"], t: Scalar) -> Float[Array, "*grid"]:
         """f′(ρ), the rate at which the potential turns the phase."""
         return jax.grad(lambda rho: jnp.sum(self.potential(rho, t)))(rho)

@@ -60,6 +60,13 @@ class Dynamics(eqx.Module):
         """A multiple of the identity worth moving from the Jacobian of `gradient` into Λ."""
         return jnp.zeros((), values.dtype)
 
+    def weighted_curvature(self, values: Values, t: Scalar) -> Scalar:
+        """A `curvature` that may favour the places where the solution is large.
+
+        It is quicker on a short step, and may fail on a long one, so only chosen steps use it.
+        """
+        return self.curvature(values, t)
+
     def power(self, values: Values, t: Scalar) -> Scalar | None:
         """∂H/∂t, or None if H does not depend on t."""
         return None
