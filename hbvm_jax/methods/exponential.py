@@ -109,13 +109,18 @@ class ExponentialEquation(StageEquation):
 
     def residual(self, coefficients: Rows, remainder: Rows) -> Rows:
         """Each row that holds d is multiplied through, so that nothing is divided by zero."""
-        plain, (n, m) = super().residual(coefficients, remainder), self.fraction
-        before, last = plain[-2], times(m, plain[-1]) + times(m - n, coefficients[-1])
+        gradient, (n, m) = self.gradient(coefficients, remainder), self.fraction
+        # Row by row, all of it is one pass over the modes.
+        if self.momentum is None:
+            drives = jnp.unstack(gradient)
+        else:
+            drives = self._rows_from(self.momentum, -self.h, gradient)
+        rows = zip(drives, jnp.unstack(coefficients), strict=True)
+        *rest, before, last = (self.system.flow(drive) - rate for drive, rate in rows)
         if self.momentum is not None:
             # The last coefficient of p′ is −G/d, and it enters the row before.
-            pull = self.h * coupling(self.s - 1) * self.gradient(coefficients, remainder)[-1]
-            before = times(n, before) + times(m - n, pull)
-        return jnp.concatenate([plain[:-2], before[None], last[None]])
+            before = times(n, before) + times(m - n, self.h * coupling(self.s - 1) * gradient[-1])
+        return jnp.stack([*rest, before, times(m, last) + times(m - n, coefficients[-1])])
 
     def truncated(self, coefficients: Rows, remainder: Rows) -> None:
         return None

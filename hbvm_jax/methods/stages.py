@@ -148,6 +148,9 @@ class StageEquation(eqx.Module):
         return self.interval.time(0.5 + jnp.asarray(rule.offsets, self.h.dtype))
 
     def _from(self, start: Float[Array, "2 ..."], h: Scalar, rates: Rows) -> Rows:
+        return jnp.stack(self._rows_from(start, h, rates))
+
+    def _rows_from(self, start: Float[Array, "2 ..."], h: Scalar, rates: Rows) -> list[Modes]:
         """start e₀ + h X rates."""
         # X is tridiagonal. Written row by row it fuses with its neighbours, unlike a product.
         rows = jnp.unstack(rates)
@@ -158,4 +161,4 @@ class StageEquation(eqx.Module):
             )
             for weights in integration_matrix(self.s)
         )
-        return jnp.stack([start[0] + (start[1] + first), *rest])
+        return [start[0] + (start[1] + first), *rest]
