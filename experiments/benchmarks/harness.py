@@ -44,8 +44,6 @@ class Ladder:
     rungs: Sequence[Any]
     #: Where the search begins. It goes either way, so this only saves time.
     start: Any
-    #: The search's first stride: long if `start` is a guess.
-    stride: int = 1
     #: For the search, where `run` would compile for every rung: the same result, at any speed.
     probe: Callable[[Any], Any] | None = None
     #: Turns a rung into the argument of `run`, outside the timed run.
@@ -117,7 +115,7 @@ def climb(ladder: Ladder, workload: Workload, rival_seconds: float = math.inf) -
     rungs, start = ladder.rungs, ladder.index(ladder.start)
 
     def search(measure: Callable[[int], float]) -> int:
-        return cheapest(measure, workload.target, len(rungs), start, ladder.stride)
+        return cheapest(measure, workload.target, len(rungs), start)
 
     if (probe := ladder.probe) is not None:
         probed = functools.cache(lambda index: workload.error(probe(rungs[index])))

@@ -11,9 +11,7 @@ LONGEST_STRIDE = 8
 NEAR_MISS, PATIENCE = 3.0, 3
 
 
-def cheapest(
-    measure: Callable[[int], float], target: float, count: int, start: int, stride: int = 1
-) -> int:
+def cheapest(measure: Callable[[int], float], target: float, count: int, start: int) -> int:
     """The lowest index found whose error reaches `target`, or else the most accurate one tried.
 
     `measure` gives the error at an index below `count`, which is infinite if the run failed.
@@ -32,7 +30,7 @@ def cheapest(
         return any(math.isfinite(other) for i, other in errors.items() if i < index)
 
     # Stride until the answer lies in (low, high], and then bisect.
-    ceiling = min(count, start + REACH + 1)
+    ceiling, stride = min(count, start + REACH + 1), 1
     low, high = (-1, start) if high_enough(start) else (start, ceiling)
     while high - low > 1:
         if low < 0:

@@ -42,12 +42,13 @@ class Defect(NamedTuple):
     energy_noise: Scalar
 
 
-def measure_defect(equation: StageEquation, root: Root, s: int) -> Defect:
+def measure_defect(equation: StageEquation, root: Root, work: Scalar, s: int) -> Defect:
     system, h = equation.system, equation.h
     rule = lobatto(max(len(equation.rule.offsets), s + 1), s + 1)
     rates, kept = root.value[:s], root.byproduct[:s]
     values = system.to_values(rates)
-    force = equation.projected_gradient(equation.stages(values, rule), rule)
+    stages = equation.stages(values, rule)
+    force, power = equation.projected_gradient(stages, rule), equation.power(stages, rule)
 
     # Only two rows are transformed: the change in energy can be summed over the grid.
     missed = system.total(values * force[:s]) - system.inner(rates, kept)
@@ -58,8 +59,8 @@ def measure_defect(equation: StageEquation, root: Root, s: int) -> Defect:
         kept, first, last = kept + equation.source[:s], first + source[0], last + source[s]
 
     noise = _energy_noise(equation, values, force)
-    time_work = equation.work(values, rule) - equation.work(values, equation.rule)
-    if (power := equation.power(values, rule)) is not None:
+    time_work = equation.work(power, rule) - work
+    if power is not None:
         # The times of the nodes are rounded, too.
         resolution = epsilon() * (jnp.abs(equation.t) + jnp.abs(h))
         noise += resolution * jnp.sum(jnp.abs(jnp.diff(power))) / 2

@@ -79,7 +79,7 @@ class HBVM(Method):
     ) -> tuple[Step, Defect]:
         equation = self.equation(system, interval, y, compensation, memory, chosen=True)
         step, root = self._step(equation, memory, chosen=True)
-        return step, measure_defect(equation, root, self.s)
+        return step, measure_defect(equation, root, step.work, self.s)
 
     def estimate(
         self, system: Dynamics, interval: Interval, y: Modes, memory: Memory, defect: Defect
@@ -107,7 +107,8 @@ class HBVM(Method):
         self, equation: StageEquation, memory: Memory, *, chosen: bool = False
     ) -> tuple[Step, Root]:
         root, memory = self.solve(equation, memory, chosen=chosen)
-        work = equation.work(equation.system.to_values(root.value), equation.rule)
+        stages = equation.stages(equation.system.to_values(root.value), equation.rule)
+        work = equation.work(equation.power(stages, equation.rule), equation.rule)
         increment = equation.increment(root.value, root.byproduct)
         return Step(increment, work, memory, root.code, root.iterations), root
 

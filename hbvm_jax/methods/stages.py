@@ -133,13 +133,12 @@ class StageEquation(eqx.Module):
             rate = jnp.stack([rate, -self.gradient(coefficients, remainder)[-1]])
         return self.h * coupling(self.s) * rate
 
-    def power(self, rows: Rows, rule: Quadrature) -> Float[Array, " k"] | None:
-        """∂H/∂t at the nodes of `rule`, from the values of Z."""
-        return jax.vmap(self.system.power)(self.stages(rows, rule), self._times(rule))
+    def power(self, stages: Float[Array, "k ..."], rule: Quadrature) -> Float[Array, " k"] | None:
+        """∂H/∂t at the nodes of `rule`."""
+        return jax.vmap(self.system.power)(stages, self._times(rule))
 
-    def work(self, rows: Rows, rule: Quadrature) -> Scalar:
+    def work(self, power: Float[Array, " k"] | None, rule: Quadrature) -> Scalar:
         """∫ ∂H/∂t. By the step's own rule, H − work is conserved."""
-        power = self.power(rows, rule)
         if power is None:
             return jnp.zeros_like(self.h)
         return self.h * mix(rule.project[:1], power)[0]

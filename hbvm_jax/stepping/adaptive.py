@@ -112,7 +112,7 @@ class AdaptiveSteps(Controller):
 def first_step(
     system: System, t: Scalar, y: Modes, tol: Scalar, order: int
 ) -> tuple[Scalar, Scalar]:
-    """A length from the state's own time scale, and `AdaptiveSteps.floor`.
+    """A length from `tol` and the state's own time scale, and `AdaptiveSteps.floor`.
 
     Neither depends on the end time, or a continued run would differ from a whole one.
     """

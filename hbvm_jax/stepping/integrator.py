@@ -80,14 +80,13 @@ class Integrator(eqx.Module):
 
     def has_room(self, node: Node, target: Scalar) -> Flag:
         """Whether the next step from `node` ends no later than `target`."""
-        overshoot = (self._next_step(node)[0].end - target) * jnp.sign(node.h)
-        return self._is_apart(node, target) & (overshoot <= self.controller.slack(target))
+        return self._fits(node, self._next_step(node)[0].end, target)
 
     def advance(self, state: LoopState, target: Scalar, active: Flag) -> LoopState:
         """Attempt one step towards `target`. The result is meaningless unless `active`."""
         start = state.current
         (end, length, regular), at_jump, limits = self._next_step(start)
-        apart, fits = self._is_apart(start, target), active & self.has_room(start, target)
+        apart, fits = self._is_apart(start, target), active & self._fits(start, end, target)
         # Finished members of a batch take steps of length zero, which keep nobody waiting.
         gap = jnp.where(active, target - start.t, 0.0)
         gap = jnp.where(apart, gap, gap - jax.lax.stop_gradient(gap))
@@ -161,6 +160,10 @@ class Integrator(eqx.Module):
             return select(crossing, node._replace(memory=memory).with_work(work), node)
 
         return jax.lax.cond(batch_max(crossing), crossed, lambda: node)
+
+    def _fits(self, node: Node, end: Scalar, target: Scalar) -> Flag:
+        overshoot = (end - target) * jnp.sign(node.h)
+        return self._is_apart(node, target) & (overshoot <= self.controller.slack(target))
 
     def _is_apart(self, node: Node, target: Scalar) -> Flag:
         return (target - node.t) * jnp.sign(node.h) > self.controller.slack(target)

@@ -76,7 +76,7 @@ def times(factor: ArrayLike, array: Array) -> Array:
 
 
 def largest(*arrays: Float[Array, "*shape"]) -> tuple[Float[Array, ""], ...]:
-    """The largest magnitude in each array. One kernel finds them all, where `max` takes three each."""
+    """The largest magnitude in each array, in one kernel. A `max` would take three for each."""
     zeros = [jnp.zeros((), array.dtype) for array in arrays]
     return tuple(
         jax.lax.reduce(

@@ -125,3 +125,12 @@ def test_which_invariants_are_exact():
 def test_kdv_refuses_other_spaces(space):
     with pytest.raises(ValueError, match="periodic space in one dimension.*skew"):
         hb.KdV(space, jnp.square)
+
+
+def test_the_shift_of_chosen_steps_weighs_the_self_interaction_by_the_density():
+    space = hb.FourierGalerkin((-20, 20), 256)
+    system, psi = hb.Schrodinger(space, lambda rho: 3 * rho - rho**2).staged(1 / np.cosh(space.x))
+    values, t = jnp.stack([psi.real, psi.imag]), jnp.zeros(())
+    # ∫ sech² = 2 and ∫ sech⁴ = 4/3.
+    assert system.weighted_curvature(values, t) == pytest.approx(3 - 2 * 2 / 40 - 2 * (4 / 3) / 2)
+    assert system.weighted_curvature(0 * values, t) == 3

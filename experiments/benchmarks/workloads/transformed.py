@@ -101,7 +101,7 @@ def gradient() -> Workload:
     reverse = dopri8(diffrax.RecursiveCheckpointAdjoint(1024), 1024)
     as_shipped = dopri8(diffrax.RecursiveCheckpointAdjoint(), 4096)
     ladders = [
-        library.default_ladder(partial(jax.jit(default), point), 1e-5),
+        library.default_ladder(partial(jax.jit(default), point), 1e-2),
         *(dataclasses.replace(one, probe=other.run) for one, other in zip(*tuned, strict=True)),
         Ladder("Dopri8", "reverse", reverse, TOLERANCES, 3e-12),
         Ladder("Dopri8, default checkpoints", "", as_shipped, TOLERANCES, 3e-12),
