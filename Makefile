@@ -2,6 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 OUT ?= out
+MARKS ?= not slow
 export HBVM_OUT := $(OUT)
 
 .PHONY: run test lint docs notebooks paper experiments bench figures
@@ -15,9 +16,10 @@ $(VENV)/.has-%: pyproject.toml
 run: $(VENV)/.has-core
 	$(BIN)/hbvm run sine-gordon --out $(OUT)
 
-# TESTS="tests/methods" picks files or folders.
+# TESTS="tests/methods" picks files or folders. MARKS=slow runs the slow tests, and MARKS= all.
 test: $(VENV)/.has-test
-	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 8 --dist loadfile --quiet $(TESTS)
+	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 8 --dist loadfile --quiet \
+		-m "$(MARKS)" $(TESTS)
 
 lint: $(VENV)/.has-test $(VENV)/.has-lint
 	$(BIN)/ruff check .

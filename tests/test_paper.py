@@ -21,8 +21,8 @@ def differences(points):
     [
         (400, ["1.4486e-01", "1.7883e-03"]),
         (800, ["3.6900e-02", "4.4985e-04"]),
-        (1600, ["9.2702e-03", "1.1262e-04"]),
-        (3200, ["2.3204e-03", "2.8171e-05"]),
+        pytest.param(1600, ["9.2702e-03", "1.1262e-04"], marks=pytest.mark.slow),
+        pytest.param(3200, ["2.3204e-03", "2.8171e-05"], marks=pytest.mark.slow),
     ],
 )
 def test_table_1(steps, published):
@@ -85,6 +85,7 @@ def test_the_paper_s_neumann_energy_is_not_conserved_and_ours_is():
     assert drift(solution) < 1e-14
 
 
+@pytest.mark.slow
 def test_the_paper_s_neumann_grid_is_first_order():
     def exact(x, t):
         return jnp.sin(2 * x - 2 * t + 1)

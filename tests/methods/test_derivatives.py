@@ -8,6 +8,7 @@ import hbvm_jax as hb
 from tests.helpers import RING, RIPPLE, distance, ripple, slope
 
 
+@pytest.mark.slow
 def test_first_and_second_derivatives_of_the_exact_breather():
     space = hb.FourierGalerkin((-32, 32), 384)
 
@@ -49,6 +50,7 @@ SPACES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("space", "iteration"),
     list(zip(SPACES, [None, hb.FixedPoint(), None, None, hb.Blended()], strict=True)),
@@ -100,6 +102,7 @@ def test_the_gradient_scales_with_the_loss():
         assert gradient(1.0, scale) == pytest.approx(scaled, rel=1e-13, abs=0)
 
 
+@pytest.mark.slow
 def test_the_weights_of_a_network_and_grad_of_vmap():
     network = eqx.nn.MLP("scalar", "scalar", 4, 1, jax.nn.softplus, key=jax.random.key(0))
 
@@ -135,6 +138,7 @@ def test_a_failed_run_has_no_finite_gradient():
     )
 
 
+@pytest.mark.slow
 def test_long_runs_are_checkpointed():
     def loss(a, steps):
         ts = np.linspace(0, steps / 10, 4)

@@ -66,6 +66,7 @@ CASES = {
 METHOD = hb.ExponentialHBVM(6, 3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("case", "mode"), list(zip(CASES, [jax.grad, jax.jacfwd, jax.jacfwd], strict=True))
 )

@@ -100,6 +100,7 @@ def test_very_high_degree_meets_the_exact_solution():
     assert drift(solution) < 1e-13
 
 
+@pytest.mark.slow
 def test_round_off_does_not_accumulate_over_a_long_run():
     solution = ripple((0, 10_000), h=0.2, t_eval=np.linspace(0, 10_000, 11), method=hb.HBVM(10, 4))
     assert drift(solution) < 3e-14 * solution.energy[0]

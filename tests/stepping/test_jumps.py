@@ -23,7 +23,7 @@ def pushed(until=2.0, kind="particle", span=(0, 5), y0=(0.0, 0.0), **options):
             {"tol": 1e-12, "max_steps": 60, "method": hb.HBVM(8, 6, hb.FixedPoint())},
             jax.grad,
         ),
-        ("field", {"tol": 1e-12}, jax.jacfwd),
+        pytest.param("field", {"tol": 1e-12}, jax.jacfwd, marks=pytest.mark.slow),
         ("particle", {"h": 0.25, "method": hb.HBVM(6, 6, hb.FixedPoint())}, jax.jacfwd),
     ],
 )

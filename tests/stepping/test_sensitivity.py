@@ -20,9 +20,8 @@ def test_from_an_equilibrium(method, mode):
     pendulum = hb.MechanicalSystem(lambda q: -jnp.cos(q))
 
     def position(q):
-        return hb.solve(pendulum, (q, 0.0), (0, 50), method=method, max_steps=100_000, **TIGHT).ys[
-            0
-        ][-1]
+        options = {"method": method, "max_steps": 100_000, **TIGHT}
+        return hb.solve(pendulum, (q, 0.0), (0, 50), **options).ys[0][-1]
 
     check(position, np.cos(50), mode)
 
@@ -45,6 +44,7 @@ def test_a_field_at_rest_whose_linear_part_is_not_exact():
     check(value, np.cos(10 * np.sqrt(50)))
 
 
+@pytest.mark.slow
 def test_a_perturbation_that_is_faster_than_the_solution():
     condensate = hb.Schrodinger(RING, lambda rho, x: rho**2 / 2 + jnp.cos(x) * rho)
 

@@ -77,12 +77,15 @@ def test_an_eccentric_orbit_needs_under_a_tenth_of_the_fixed_steps():
 
 
 def test_a_step_that_does_not_converge_is_retried_and_its_gradient_is_sound():
+    # The slow motion suggests a first step that is too long for the fast mode's iteration.
+    y0 = 1 + 1e-3 * np.cos(7 * RING.x), 0
+
     def run(strength):
-        method = hb.HBVM(12, 6, hb.FixedPoint(max_iterations=12))
-        return ripple((0, 3), strength=strength, tol=1e-8, method=method, max_steps=500)
+        method = hb.HBVM(12, 6, hb.FixedPoint(max_iterations=8))
+        return ripple((0, 3), y0, strength=strength, tol=1e-8, method=method, max_steps=500)
 
     def truth(strength):
-        return final(ripple((0, 3), strength=strength, h=0.02))[0][0]
+        return final(ripple((0, 3), y0, strength=strength, h=0.02))[0][0]
 
     assert run(1.0).stats["rejected"] > 0
     assert final(run(1.0))[0][0] == pytest.approx(truth(1.0), abs=1e-8)

@@ -42,6 +42,7 @@ def test_new_numbers_compile_nothing(compilations):
     assert not compilations
 
 
+@pytest.mark.slow
 def test_twenty_steps_compile_the_gradient_at_most_twice(caplog):
     with jax.log_compiles():
         counts = []
@@ -60,6 +61,7 @@ def test_a_changed_global_is_seen(monkeypatch):
         assert distance(solution.ys, ripple(strength=strength).ys) == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("step", [{"h": 0.5}, {"tol": 1e-3, "max_steps": 16}], ids=str)
 def test_a_zero_state_forms_no_nan(step):
     def run(size):

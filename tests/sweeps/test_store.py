@@ -18,7 +18,7 @@ def run(a):
 
 
 def slow(a):
-    return ripple((0, 300), strength=a).ys[0][-1]
+    return ripple((0, 60), strength=a).ys[0][-1]
 
 
 def computed(batches):

@@ -69,6 +69,7 @@ def test_a_plane_wave_in_a_box(points):
     assert distance(system.momentum(solution.ys, 1), -2 * system.mass(solution.ys)) < 1e-11
 
 
+@pytest.mark.slow
 def test_schrodinger_gradients_match_a_split_real_form():
     space = hb.FiniteDifference((0, 6), 6)
     q0, p0 = np.random.default_rng(0).normal(size=(2, 6)) / 2
@@ -91,6 +92,7 @@ def test_schrodinger_gradients_match_a_split_real_form():
     assert field[0] == pytest.approx(slope(lambda kappa: by_field(kappa, q0, p0), 0.7), rel=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [hb.Schrodinger, hb.KdV])
 def test_gradients_in_a_sweep(kind):
     def loss(a):

@@ -59,6 +59,7 @@ def test_a_time_dependent_hamiltonian():
     assert drift(solution) < 1e-14
 
 
+@pytest.mark.slow
 def test_a_stiff_chain_converges_by_default_and_is_differentiable():
     def run(omega):
         return hb.problems.get("fpu", omega=omega).solve(t_span=(0, 20), h=1.0)
@@ -141,6 +142,7 @@ def test_bad_input_is_explained(system, y0, message):
         hb.solve(system(), y0, (0, 1), h=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("iteration", "h"), [(None, 0.05), (hb.Newton(), 0.02)])
 def test_the_iteration_leaves_no_drift_in_a_stiff_chain(iteration, h):
     """An error of one sign and one rounding a step would reach 1e-11."""
