@@ -112,7 +112,7 @@ class ExponentialEquation(StageEquation):
         gradient, (n, m) = self.gradient(coefficients, remainder), self.fraction
         # Row by row, all of it is one pass over the modes.
         if self.momentum is None:
-            drives = jnp.unstack(gradient)
+            drives = list(jnp.unstack(gradient))
         else:
             drives = self._rows_from(self.momentum, -self.h, gradient)
         rows = zip(drives, jnp.unstack(coefficients), strict=True)

@@ -141,9 +141,7 @@ class SchrodingerFlows(Flows):
         return memory["psi"]
 
     def leave(self, state: Any) -> tuple[Modes, Memory]:
-        # Together, two short transforms are spread over threads, which costs more than it saves.
-        parts = [self.system.to_modes(part) for part in (state.real, state.imag)]
-        return jnp.stack(parts), {"psi": state}
+        return self.basis.complex_to_modes(state), {"psi": state}
 
     def propagator(self, duration: Scalar) -> Complex[Array, "..."]:
         angles = self.basis.symbol(self.system.stiffness(), is_complex=True) * duration

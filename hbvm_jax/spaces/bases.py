@@ -55,6 +55,9 @@ class Basis(Protocol):
 
     def complex_to_grid(self, spectrum: Complex[Array, "*grid"]) -> Complex[Array, "*grid"]: ...
 
+    def complex_to_modes(self, values: Complex[Array, "*grid"]) -> Float[Array, "2 ..."]:
+        """The modes of the real and of the imaginary part."""
+
     def symbol(self, even: Float[Array, "..."], *, is_complex: bool) -> Float[Array, "..."]:
         """A multiplier of the modes, even in each wavenumber, laid out like a field's spectrum."""
 
@@ -141,6 +144,14 @@ class FourierBasis:
     def complex_to_grid(self, spectrum: Complex[Array, "*grid"]) -> Complex[Array, "*grid"]:
         return jnp.fft.ifftn(spectrum)
 
+    def complex_to_modes(self, values: Complex[Array, "*grid"]) -> Float[Array, "2 ..."]:
+        # One transform serves both parts, because the spectrum of a real field is Hermitian.
+        spectrum, half = self.complex_to_spectrum(values), self.shape[-1] // 2 + 1
+        opposite = jnp.roll(jnp.flip(spectrum), 1, range(spectrum.ndim))
+        a, b = spectrum[..., :half], opposite[..., :half]
+        parts = jnp.stack([a.real + b.real, a.imag - b.imag, a.imag + b.imag, b.real - a.real])
+        return parts.reshape(2, 2, *a.shape) / 2
+
     def symbol(self, even: Float[Array, "..."], *, is_complex: bool) -> Float[Array, "..."]:
         (half,) = even
         mirrored = half[..., (self.shape[-1] - 1) // 2 : 0 : -1]
@@ -206,7 +217,10 @@ class IntervalBasis:
         return spectrum
 
     def complex_to_spectrum(self, values: Complex[Array, "*grid"]) -> Complex[Array, "*grid"]:
-        return jax.lax.complex(*self.to_modes(jnp.stack([values.real, values.imag])))
+        return jax.lax.complex(*self.complex_to_modes(values))
+
+    def complex_to_modes(self, values: Complex[Array, "*grid"]) -> Float[Array, "2 ..."]:
+        return self.to_modes(jnp.stack([values.real, values.imag]))
 
     def complex_to_grid(self, spectrum: Complex[Array, "*grid"]) -> Complex[Array, "*grid"]:
         return jax.lax.complex(*self.to_grid(jnp.stack([spectrum.real, spectrum.imag])))

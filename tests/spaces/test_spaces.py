@@ -136,3 +136,11 @@ def test_enough_points_make_the_galerkin_integrals_exact():
 def test_bad_spaces_are_refused(build, message):
     with pytest.raises((ValueError, TypeError), match=message):
         build()
+
+
+@pytest.mark.parametrize(("points", "modes"), [(8, None), (9, 2), ((5, 6, 7), None), ((6, 8), 2)])
+def test_one_complex_transform_gives_the_modes_of_both_parts(points, modes):
+    basis = hb.FourierGalerkin([(0, 1)] * np.size(points), points, modes).basis
+    parts = np.random.default_rng(0).normal(size=(2, *basis.shape))
+    together = jax.jit(basis.complex_to_modes)(parts[0] + 1j * parts[1])
+    assert distance(together, jax.jit(basis.to_modes)(parts)) < 1e-13
