@@ -40,7 +40,8 @@ def test_a_linear_wave_is_exact_at_any_step(system, frequency, wave, s):
         h, method = phase / abs(frequency), hb.ExponentialHBVM(s + 1, s)
         solution = hb.solve(system(RING, free), wave(5 * X), (0, 3 * h), h=h, method=method)
         assert distance(final(solution), wave(5 * X - frequency * 3 * h)) < 1e-14 * (10 + phase)
-        assert drift(solution) < 3e-16 * (10 + phase) * solution.energy[0]
+        # The mean position cancels to 1/hω of its terms, so each step may round by ε·hω.
+        assert drift(solution) < 3 * np.finfo(float).eps * (10 + phase) * solution.energy[0]
 
 
 @pytest.mark.parametrize("s", [1, 3])
