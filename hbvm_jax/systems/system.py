@@ -63,7 +63,7 @@ class Dynamics(eqx.Module):
     def weighted_curvature(self, values: Values, t: Scalar) -> Scalar:
         """A `curvature` that may favour the places where the solution is large.
 
-        It is quicker on a short step, and may fail on a long one, so only chosen steps use it.
+        Only chosen steps use it: with a fixed step, the numbers must stay those of every release.
         """
         return self.curvature(values, t)
 
