@@ -15,7 +15,7 @@ from .methods import (
     StormerVerlet,
 )
 from .spaces import Dirichlet, FiniteDifference, FourierGalerkin, Neumann
-from .stepping import Solution, solve
+from .stepping import AccuracyWarning, Solution, solve
 from .support.status import SolveError, Status
 from .support.version import __version__ as __version__
 from .sweeps import Sweep, sweep
@@ -28,6 +28,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "HBVM",
+    "AccuracyWarning",
     "BlanesMoan",
     "Blended",
     "Dirichlet",

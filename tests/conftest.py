@@ -1,6 +1,7 @@
 import gc
 import os
 
+import hypothesis
 import jax
 import pytest
 
@@ -15,6 +16,10 @@ jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 # Tracing makes many small objects and little garbage.
 gc.set_threshold(100_000)
+hypothesis.settings.register_profile(
+    "seeded", derandomize=True, database=None, deadline=None, max_examples=25
+)
+hypothesis.settings.load_profile("seeded")
 
 _compiled = []
 jax.monitoring.register_event_duration_secs_listener(

@@ -30,6 +30,14 @@ def distance(a, b):
     return np.max([np.max(np.abs(np.asarray(x) - np.asarray(y))) for x, y in pairs])
 
 
+def assert_same_result(a, b):
+    """Two solutions or sweeps, bit for bit."""
+    a, b = ((x.values, x.axes, x.error_estimate) if isinstance(x, hb.Sweep) else x for x in (a, b))
+    assert jax.tree.structure(a) == jax.tree.structure(b)
+    for old, new in zip(jax.tree.leaves(a), jax.tree.leaves(b), strict=True):
+        np.testing.assert_array_equal(old, new, strict=True)
+
+
 def final(solution):
     return jax.tree.map(lambda rows: np.asarray(rows)[-1], solution.ys)
 

@@ -24,6 +24,7 @@ def test_the_module_enables_float64_itself(tmp_path):
     command = [sys.executable, "-m", "hbvm_jax", "run", "sine-gordon", "--out", tmp_path]
     output = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, check=True).stdout
     assert float(re.search(r"energy error +(\S+)", output)[1]) < 1e-13
+    assert float(re.search(r"estimate +about (\S+) from the steps", output)[1]) < 1e-7
     assert "1.650e-06 against the exact solution" in output
     with PIL.Image.open(tmp_path / "sine-gordon.png") as picture:
         assert picture.width > picture.height > 300
@@ -54,8 +55,11 @@ def test_a_failed_run_is_still_saved(hbvm, tmp_path):
 
 
 def test_a_sweep_lists_its_failures(hbvm, tmp_path):
-    status, output, _ = hbvm("sweep sine-gordon --gamma 0.9:1.1:3 --h 0.5,50 --points 64 --saves 3")
+    words = "sweep sine-gordon --gamma 0.9:1.1:3 --h 0.5,50 --points 32 --saves 3"
+    status, output, errors = hbvm(words)
     assert status == 1
+    assert re.search(r"estimate +at worst about \S+ from the steps, \S+ from the grid", output)
+    assert re.search(r"^hbvm: warning: 3 of 6 members.*more points", errors, re.MULTILINE)
     assert "6 members, 3 ok, 3 failed" in output
     assert "gamma = 0.9, h = 50: failed at t = 0" in output
     assert hb.load(tmp_path / "sine-gordon-sweep.nc").ok.tolist() == [[True, False]] * 3
@@ -69,6 +73,9 @@ def test_a_sweep_lists_its_failures(hbvm, tmp_path):
         ("run sine-gordon --h -1", "h must be positive"),
         ("run kepler --gamma 1", "no option gamma"),
         ("run kdv-soliton --boundary dirichlet", "periodic"),
+        ("run sine-gordon --k 400 --s 200", "limits are k ≤ 256"),
+        ("run kepler --saves 1000000000000", "limit is 20,000,000"),
+        ("sweep sine-gordon --gamma 1:2:9000 --h 1:2:9000", "limit is 20,000,000"),
         ("sweep sine-gordon", "axes"),
         ("sweep sine-gordon --h 0.5,0", "h must be positive"),
     ],

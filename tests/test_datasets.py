@@ -7,18 +7,15 @@ import pytest
 import xarray
 
 import hbvm_jax as hb
-from tests.helpers import FIXTURES, RING, distance, final, ripple
+from tests.helpers import FIXTURES, RING, assert_same_result, distance, final, ripple
 
 
 def through_a_file(result, tmp_path):
     dataset = result.to_xarray()
     dataset.to_netcdf(tmp_path / "result.nc", engine="h5netcdf")
-    xarray.testing.assert_identical(xarray.load_dataset(tmp_path / "result.nc"), dataset)
+    assert xarray.load_dataset(tmp_path / "result.nc", engine="h5netcdf").identical(dataset)
     loaded = hb.load(tmp_path / "result.nc")
-    before, after = (getattr(r, "values", r) for r in (result, loaded))
-    assert jax.tree.structure(before) == jax.tree.structure(after)
-    for old, new in zip(jax.tree.leaves(before), jax.tree.leaves(after), strict=True):
-        np.testing.assert_array_equal(old, new, strict=True)
+    assert_same_result(result, loaded)
     return dataset, loaded
 
 
@@ -26,7 +23,7 @@ def test_a_wave(tmp_path):
     dataset, _ = through_a_file(ripple(), tmp_path)
     assert dataset.u.dims == dataset.v.dims == ("t", "x")
     assert distance((dataset.x.values, dataset.t.values), (RING.x, np.array([0, 1]))) == 0
-    assert dataset.attrs.items() >= {"method": "HBVM(8, 4)", "h": 0.1, "format_version": 1}.items()
+    assert dataset.attrs.items() >= {"method": "HBVM(8, 4)", "h": 0.1, "format_version": 2}.items()
     assert dataset.attrs["hbvm_jax_version"] == hb.__version__
 
 
@@ -80,6 +77,9 @@ def test_files_of_format_1_open():
     half = hb.load(FIXTURES / "solution-1.nc")
     rest = hb.solve(hb.Schrodinger(space, lambda rho: rho**2 / 2), half, (1, 2), h=0.125)
     assert half.ok
+    assert np.isnan(list(half.error_estimate.values())).all()
+    assert "not estimated" in repr(half)
+    assert rest.error_estimate["time"] < 1e-12
     assert distance(final(half), np.exp(1j * (space.x - 2))) < 1e-13
     assert distance(final(rest), np.exp(1j * (space.x - 4))) < 1e-13
 
@@ -87,6 +87,79 @@ def test_files_of_format_1_open():
     assert result.ok.tolist() == [True, False]
     assert result.values.ys[0][0, -1] == pytest.approx(1)
     assert "not finite" in result.values.status[1].message
+    for estimate in result.error_estimate, result.values.error_estimate:
+        assert np.isnan(estimate["time"]).tolist() == [True, True]
+
+
+def test_files_of_format_2_open():
+    space = hb.FourierGalerkin((0, 2 * np.pi), 8)
+    half = hb.load(FIXTURES / "solution-2.nc")
+    system = hb.Schrodinger(space, lambda rho: rho**2 / 2)
+    rest = hb.solve(system, half, (1, 2), h=0.25, method=hb.HBVM(4, 2))
+    for solution, t in (half, 1), (rest, 2):
+        error = distance(final(solution), np.exp(1j * (space.x - 2 * t)))
+        assert error / 3 < solution.error_estimate["time"] < 10 * error
+    # The estimate goes on from the stored one.
+    assert rest.error_estimate["time"] == pytest.approx(2 * half.error_estimate["time"], rel=0.5)
+
+    result = hb.load(FIXTURES / "sweep-2.nc")
+    assert result.values == pytest.approx([0, -2])
+    assert result.error_estimate["space"].tolist() == [0, 0]
+
+
+@pytest.mark.parametrize("name", ["solution-1.nc", "sweep-1.nc", "solution-2.nc"])
+def test_a_stored_file_is_read_by_the_names_of_its_dimensions(name):
+    dataset = xarray.load_dataset(FIXTURES / name, engine="h5netcdf")
+    assert_same_result(hb.load(dataset), hb.load(dataset.transpose()))
+
+
+def square_sweep():
+    """Every dimension has length two, so that no shape gives a transposition away."""
+    system = hb.Schrodinger(hb.FourierGalerkin([(0, 1), (0, 2)], 2), jnp.square)
+
+    def run(a, b):
+        psi = a * jnp.array([[1, 2j], [3, 4]]) / 9
+        return hb.solve(system, psi, (0, b), h=0.01, method=hb.SplitStep(2)), psi
+
+    return hb.sweep(run, {"a": [1.0, 2.0], "b": [0.01, 0.011]})
+
+
+def test_a_rearranged_dataset_is_read_rightly_or_refused():
+    result = square_sweep()
+    dataset = result.to_xarray()
+    for seed in range(5):
+        order = np.random.default_rng(seed).permutation(list(dataset.dims))
+        assert_same_result(result, hb.load(dataset.transpose(*order)))
+    row = hb.load(dataset.sel(a=2.0).transpose())
+    assert list(row.axes) == ["b"]
+    assert distance(row.values[0].ys, result.values[0].ys[1]) == 0
+    for changed, reason in [
+        (dataset.isel({"0_x": [1, 0]}), "reordered along '0_x'"),
+        (dataset.isel({"0_y": [0]}), "part of its grid"),
+        (dataset.isel({"0_t": 0}), "dimension of time"),
+        (dataset.rename({"0_x": "north", "0_y": "east"}), "renamed"),
+        (dataset.drop_vars("0_psi"), "no variable '0_psi'"),
+    ]:
+        with pytest.raises(ValueError, match=reason):
+            hb.load(changed)
+
+
+@pytest.mark.parametrize("engine", [None, "h5netcdf", "netcdf4"])
+# netCDF4's wheels are built against an older NumPy.
+@pytest.mark.filterwarnings("ignore:numpy.ndarray size changed")
+def test_complex_results_pass_through_every_engine(tmp_path, engine):
+    if engine == "netcdf4":
+        pytest.importorskip("netCDF4")
+    solution, path = hb.load(FIXTURES / "solution-2.nc"), tmp_path / "psi.nc"
+    solution.to_xarray().assign_attrs(note="edited").to_netcdf(path, engine=engine)
+    assert_same_result(solution, hb.load(path))
+    assert_same_result(solution, hb.load(xarray.load_dataset(path, engine=engine)))
+
+
+def test_netcdf_3_holds_real_results(tmp_path):
+    solution = ripple()
+    solution.to_xarray().to_netcdf(tmp_path / "wave.nc", engine="scipy")
+    assert_same_result(solution, hb.load(tmp_path / "wave.nc"))
 
 
 @pytest.mark.parametrize("method", [None, hb.HBVM(12, 6)], ids=repr)
@@ -109,4 +182,4 @@ def test_other_files_are_refused(tmp_path):
     with pytest.raises(ValueError, match="not made by `to_xarray`"):
         hb.load(xarray.Dataset())
     with pytest.raises(ValueError, match="upgrade"):
-        hb.load(xarray.load_dataset(FIXTURES / "solution-1.nc").assign_attrs(format_version=2))
+        hb.load(xarray.load_dataset(FIXTURES / "solution-1.nc").assign_attrs(format_version=3))

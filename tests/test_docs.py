@@ -19,6 +19,7 @@ EXAMPLES = {
 }
 
 
+@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("page", EXAMPLES)
 def test_examples(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

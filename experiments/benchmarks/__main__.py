@@ -7,7 +7,7 @@ from pathlib import Path
 
 import jax
 
-from . import costs, fresh, growth, ratios, tolerance
+from . import costs, estimates, fresh, growth, ratios, tolerance
 from .workloads import WORKLOADS
 
 jax.config.update("jax_enable_x64", True)
@@ -15,6 +15,7 @@ jax.config.update("jax_enable_x64", True)
 SECTIONS = {
     "split-step": ratios.split_step,
     "tolerance": tolerance.tolerance,
+    "estimates": estimates.estimates,
     "first-call": fresh.first_call,
     "floor": costs.floor,
     "reverse": costs.reverse,

@@ -2,10 +2,13 @@
 
 import os
 import sys
+import warnings
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 
+from ..stepping import AccuracyWarning
 from .options import make_parser
 
 
@@ -19,7 +22,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         from . import commands
 
-        return getattr(commands, f"{options.command}_command")(options)
+        with warnings.catch_warnings(action="always", category=AccuracyWarning):
+            warnings.showwarning = _show_warning
+            return getattr(commands, f"{options.command}_command")(options)
     except (ValueError, MemoryError, OSError) as error:
         print(f"hbvm: error: {error}", file=sys.stderr)
         return 2
@@ -28,3 +33,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.flush()
         # A batch that is still running cannot be stopped, and need not be waited for.
         os._exit(130)
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"hbvm: warning: {message}", file=sys.stderr)

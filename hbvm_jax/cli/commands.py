@@ -12,6 +12,8 @@ from .. import plot
 from ..methods import HBVM, Method
 from ..problems import Problem, catalogue
 from ..stepping.defaults import choose_method
+from ..stepping.request import check_saves
+from ..stepping.solution import describe_errors
 from ..support import arguments
 from ..support.status import describe
 from ..sweeps import Sweep, sweep
@@ -43,6 +45,7 @@ def run_command(options: Namespace) -> int:
     if saved.any():
         print(f"energy        {solution.energy[0]:.12g}")
         print(f"energy error  {np.abs(solution.energy_error[saved]).max():.3e}")
+        print(f"estimate      {describe_errors(solution.error_estimate)}")
         if problem.exact is not None:
             error = problem.error(solution)[saved].max()
             print(f"error         {error:.3e} against the exact solution")
@@ -117,6 +120,8 @@ def _summarise(name: str, method: str, result: Sweep) -> None:
         if key in values and ok.any():
             low, high = values[key][ok].min(), values[key][ok].max()
             print(f"{key.replace('_', ' '):14}{low:.3e} to {high:.3e}")
+    if ok.any():
+        print(f"estimate      at worst {describe_errors(result.error_estimate)}")
     for index in map(tuple, np.argwhere(~ok)[:_FAILURES_LISTED]):
         where = ", ".join(
             f"{axis} = {grid[i]:g}"
@@ -152,6 +157,7 @@ def _settings(options: Namespace, problem: Problem) -> dict[str, Any]:
     saves = _SAVES[0 if space is None else len(space.shape)]
     if options.saves is not None:
         saves = arguments.integer("--saves", options.saves, 2)
+        check_saves("--saves", saves)
     return {
         "t_span": (t0, t1),
         "method": _method(options, problem),

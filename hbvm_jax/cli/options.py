@@ -10,6 +10,7 @@ from ..methods.iterations import Iteration
 from ..problems import catalogue
 from ..problems.grid import BOUNDARIES, SPACES
 from ..support.version import __version__
+from ..sweeps.members import MOST_MEMBERS
 
 ITERATIONS: dict[str, Callable[[], Iteration]] = {
     "fixed-point": FixedPoint,
@@ -77,6 +78,8 @@ def _values(text: str) -> np.ndarray:
         if ":" not in text:
             return np.array([float(item) for item in text.split(",")])
         start, stop, count = text.split(":")
+        if int(count) > MOST_MEMBERS:
+            raise argparse.ArgumentTypeError(f"the limit is {MOST_MEMBERS:,} members; got {count}")
         return np.linspace(float(start), float(stop), int(count))
     except ValueError:
         raise argparse.ArgumentTypeError(

@@ -8,11 +8,13 @@ import matplotlib.pyplot as plt
 import xarray
 from matplotlib.figure import Figure
 
+from ..support import files
+
 
 def prepare(folder: Path) -> None:
     """Fail now, not after the work, if the results cannot be written."""
     try:
-        folder.mkdir(parents=True, exist_ok=True)
+        files.make_folder(folder)
         tempfile.TemporaryFile(dir=folder).close()
     except OSError as error:
         raise OSError(f"cannot write to {folder} ({error.strerror}): change --out.") from error
@@ -20,29 +22,21 @@ def prepare(folder: Path) -> None:
 
 def write_dataset(dataset: xarray.Dataset, folder: Path, name: str, overwrite: bool) -> Path:
     """Write `name`.nc whole or not at all, with a number if the name is taken; return its path."""
-    with tempfile.TemporaryDirectory(prefix=".partial-", dir=folder) as scratch:
-        partial = Path(scratch, "result.nc")
-        dataset.to_netcdf(partial, engine="h5netcdf")
-        path = partial.replace(folder / f"{name}.nc" if overwrite else _claim(folder, name))
+    with files.draft_in(folder) as draft:
+        dataset.to_netcdf(draft, engine="h5netcdf")
+        for number in itertools.count(1):
+            path = folder / (f"{name}.nc" if number == 1 else f"{name}-{number}.nc")
+            may_try = overwrite or not path.with_suffix(".png").exists()
+            if may_try and files.publish(draft, path, overwrite=overwrite):
+                break
     print(f"wrote {path}")
     return path
 
 
 def write_figure(figure: Figure, beside: Path) -> None:
     path = beside.with_suffix(".png")
-    figure.savefig(path, dpi=130)
+    with files.draft_in(path.parent) as draft:
+        figure.savefig(draft, dpi=130, format="png")
+        files.publish(draft, path)
     plt.close(figure)
     print(f"wrote {path}")
-
-
-def _claim(folder: Path, name: str) -> Path:
-    """Create the first free name exclusively, so that two jobs cannot take the same one."""
-    for number in itertools.count(1):
-        path = folder / (f"{name}.nc" if number == 1 else f"{name}-{number}.nc")
-        if not path.with_suffix(".png").exists():
-            try:
-                path.touch(exist_ok=False)
-            except FileExistsError:
-                continue
-            break
-    return path

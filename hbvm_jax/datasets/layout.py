@@ -10,7 +10,7 @@ from jaxtyping import PyTree
 
 from ..stepping import Solution
 
-FORMAT = 1
+FORMAT = 2
 Layout = dict[str, Any]
 Path = tuple[str, ...]
 

@@ -3,13 +3,17 @@ import math
 import os
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import xarray
 
 from ..stepping import Solution
-from ..stepping.solution import Labels
+from ..stepping.solution import Labels, unknown_errors
 from ..support.status import Status
 from ..sweeps import Sweep
+from .dimensions import Dims, batch_dimensions, ordered, refuse, variable
+from .engines import open_file
 from .layout import FORMAT, Layout, decode
 
 
@@ -17,9 +21,10 @@ def load(source: str | os.PathLike[str] | xarray.Dataset) -> Any:
     """The `Solution` or `Sweep` that `to_xarray` made, with NumPy arrays.
 
     Args:
-        source: The dataset, or the netCDF file that it was saved to.
+        source: The dataset, or the netCDF file that it was saved to. Its dimensions may be in any
+            order, and members or times may have been selected.
     """
-    dataset = source if isinstance(source, xarray.Dataset) else _open(source)
+    dataset = source if isinstance(source, xarray.Dataset) else open_file(source)
     if not {"format_version", "layout"} <= dataset.attrs.keys():
         raise ValueError("This dataset was not made by `to_xarray`, or has lost its attributes.")
     if dataset.attrs["format_version"] > FORMAT:
@@ -29,42 +34,62 @@ def load(source: str | os.PathLike[str] | xarray.Dataset) -> Any:
         )
     layout = json.loads(dataset.attrs["layout"])
     if layout["kind"] == "solution":
-        return _read(dataset, layout)
-    axes = {name: dataset[label].values for name, label in layout["axes"]}
-    return Sweep(decode(layout["values"], lambda leaf: _read(dataset, leaf)), axes)
+        return _solution(dataset, layout, ())
+    # An axis of which one value was selected is no longer an axis.
+    axes = {
+        name: ordered(dataset, label, (name,))
+        for name, label in layout["axes"]
+        if name in dataset.dims or variable(dataset, label).ndim > (label != name)
+    }
+    dims = tuple(axes)
+
+    def output(leaf: Layout) -> Any:
+        return (_solution if leaf["kind"] == "solution" else _array)(dataset, leaf, dims)
+
+    return Sweep(decode(layout["values"], output), axes, _estimate(dataset, layout, dims))
 
 
-def _open(path: str | os.PathLike[str]) -> xarray.Dataset:
-    if not os.path.exists(path):
-        raise FileNotFoundError(f"There is no file {os.fspath(path)}.")
-    try:
-        return xarray.load_dataset(path, engine="h5netcdf")
-    except OSError as error:
-        raise OSError(f"{os.fspath(path)} is not a whole netCDF-4 file: {error}") from error
+def _array(dataset: xarray.Dataset, layout: Layout, leading: Dims) -> Any:
+    values = ordered(dataset, layout["name"], leading)
+    return values.astype(jnp.dtype(layout.get("dtype", values.dtype)), copy=False)
 
 
-def _read(dataset: xarray.Dataset, layout: Layout) -> Any:
-    if layout["kind"] == "array":
-        return dataset[layout["name"]].values
+def _estimate(dataset: xarray.Dataset, layout: Layout, batch: Dims) -> dict[str, Any]:
+    if "error_estimate" not in layout:
+        return unknown_errors(tuple(dataset.sizes[dim] for dim in batch))
+    return {key: _array(dataset, part, batch) for key, part in layout["error_estimate"].items()}
 
-    def read(part: Layout) -> Any:
-        return _read(dataset, part)
 
-    setting, axes, checkpoint = _unpack(read(layout["internal"]), layout["internal"]["contents"])
+def _solution(dataset: xarray.Dataset, layout: Layout, axes: Dims) -> Solution:
+    batch = batch_dimensions(variable(dataset, layout["code"]["name"]).dims, axes)
+    saved = variable(dataset, layout["energy"]["name"])
+    rows = *batch, *(str(dim) for dim in saved.dims if dim not in batch)
+    if len(rows) == len(batch):
+        refuse("has lost its dimension of time")
+
+    def read(part: Layout, leading: Dims = batch) -> Any:
+        return _array(dataset, part, leading)
+
+    setting, grid, checkpoint = _unpack(read(layout["internal"]), layout["internal"]["contents"])
     labels = layout["labels"] | {key: tuple(layout["labels"][key]) for key in ("names", "shape")}
-    energy = read(layout["energy"])
-    ts: Any = np.broadcast_to(dataset[layout["ts"]].values, energy.shape)
+    ys = decode(layout["ys"], lambda part: read(part, rows))
+    is_field = labels["shape"] and not labels["observed"]
+    if is_field and any(y.shape[len(rows) :] != labels["shape"] for y in jax.tree.leaves(ys)):
+        refuse("has only a part of its grid")
+    times = variable(dataset, layout["ts"]).variable
+    ts: Any = times.set_dims({dim: dataset.sizes[dim] for dim in rows}).values
     return Solution(
         ts=ts,
-        ys=decode(layout["ys"], read),
-        energy=energy,
-        energy_error=read(layout["energy_error"]),
+        ys=ys,
+        energy=read(layout["energy"], rows),
+        energy_error=read(layout["energy_error"], rows),
         status=Status(read(layout["code"]), read(layout["time"])),
         stats={name: read(part) for name, part in layout["stats"].items()},
         _setting=setting,
-        _axes=axes,
+        _axes=grid,
         _checkpoint=checkpoint,
         _labels=Labels(**labels),
+        error_estimate=_estimate(dataset, layout, batch),
     )
 
 

@@ -11,11 +11,12 @@ from jaxtyping import PyTree
 from ..spaces.space import COORDINATES
 from ..stepping import Solution
 from ..support.arguments import summary
+from ..support.transforms import as_array
 from ..support.version import __version__
 from ..sweeps import Sweep
+from .dimensions import Dims
+from .engines import for_any_engine
 from .layout import FORMAT, Layout, Path, encode
-
-Dims = tuple[str, ...]
 
 
 def solution_to_dataset(solution: Solution) -> xarray.Dataset:
@@ -35,7 +36,8 @@ def sweep_to_dataset(sweep: Sweep) -> xarray.Dataset:
         writer.coords[label] = (name, *_numbered(name, values.ndim - 1)), values
         axes.append([name, label])
     outputs = encode(sweep.values, writer.output)
-    return writer.dataset({"kind": "sweep", "axes": axes, "values": outputs})
+    estimate = writer.estimate("worst_", sweep.error_estimate)
+    return writer.dataset({"kind": "sweep", "axes": axes, "values": outputs, **estimate})
 
 
 class _Writer:
@@ -53,7 +55,7 @@ class _Writer:
             "format_version": FORMAT,
             "layout": json.dumps(layout),
         }
-        return xarray.Dataset(self.variables, self.coords, attrs)
+        return for_any_engine(xarray.Dataset(self.variables, self.coords, attrs))
 
     def output(self, path: Path, leaf: Any) -> Layout:
         if isinstance(leaf, Solution):
@@ -63,8 +65,12 @@ class _Writer:
 
     def array(self, name: str, values: Any, dims: Dims = ()) -> Layout:
         name = self._unused(name)
-        self.variables[name] = (*self.batch, *dims), np.asarray(values)
-        return {"kind": "array", "name": name}
+        self.variables[name] = (*self.batch, *dims), as_array(values)
+        return {"kind": "array", "name": name, "dtype": np.asarray(values).dtype.name}
+
+    def estimate(self, prefix: str, estimate: dict[str, Any]) -> Layout:
+        parts = {key: self.array(f"{prefix}error_estimate_{key}", x) for key, x in estimate.items()}
+        return {"error_estimate": parts}
 
     def solution(self, path: Path, solution: Solution) -> Layout:
         prefix, labels = "".join(f"{part}_" for part in path), solution._labels
@@ -99,6 +105,7 @@ class _Writer:
             "stats": {key: self.array(prefix + key, n) for key, n in solution.stats.items()},
             "ys": encode(solution.ys, saved),
             "internal": self._packed(f"{prefix}internal", solution),
+            **self.estimate(prefix, solution.error_estimate),
         }
         self.array(f"{prefix}ok", solution.ok)
         self.array(f"{prefix}status", np.asarray(solution.status.message, str))

@@ -2,7 +2,8 @@
 
 A fixed tolerance would leave an error of one sign in every step, and so a drift in the energy.
 The loop stops when the next update is predicted to be far below round-off, or when the updates
-have stopped shrinking at the level of round-off. Every test is relative.
+have stopped shrinking at the level of round-off, or of the noise of a force that cancels. Every
+test is relative.
 """
 
 import functools
@@ -26,6 +27,9 @@ _NOISE = 8  # an update this small that does not shrink is noise
 _FLOOR = 1024  # and so is one this small, after _PATIENCE iterations without progress
 _PATIENCE = 8
 
+# The largest update that may be the noise of the force itself.
+_FORCE_NOISE = 1e-6
+
 
 class Norm(NamedTuple):
     """Measures an update δ to x as `unit`·|δ| against `base` + `unit`·|x|."""
@@ -34,6 +38,8 @@ class Norm(NamedTuple):
     unit: Float[Array, ""] | float
     #: Whether each component has a scale of its own. A transform mixes the round-off of them all.
     componentwise: bool
+    #: Whether each update evaluates the force anew, and so has its noise.
+    noisy: bool = False
 
     def measure(self, change: Rows, value: Rows) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
         if self.componentwise:
@@ -70,9 +76,12 @@ class _Progress(NamedTuple):
     overall: Any = 1.0
     #: Iterations without a new smallest update.
     idle: Any = 0.0
+    #: The last overall update to halve the one kept here before, and the iterations since.
+    level: Any = 4.0
+    on_level: Any = 0.0
 
 
-_State = tuple[Rows, Any, Float[Array, "..."], Float[Array, " 8"]]
+_State = tuple[Rows, Any, Float[Array, "..."], Float[Array, " 10"]]
 
 
 def converge(
@@ -91,7 +100,7 @@ def converge(
         going = jnp.isfinite(progress.update) & (progress.count < max_iterations)
         if impatient:
             going &= (progress.idle < 3) | (progress.best_overall <= _FLOOR * epsilon())
-        return going & ~_has_converged(progress, norm)
+        return going & ~_has_converged(progress, norm, max_iterations)
 
     def iterate(state: _State) -> _State:
         value, _, last_size, progress = state
@@ -111,7 +120,7 @@ def converge(
     return Root(
         value,
         byproduct,
-        code_unless(_has_converged(end, norm), failure),
+        code_unless(_has_converged(end, norm, max_iterations), failure),
         end.count.astype(jnp.int32),
     )
 
@@ -129,7 +138,9 @@ def _assess(
     rate = jnp.where(last.count == 0, 1.0, own / jnp.maximum(last.update, tiny))
     better_own, better_overall = own < 0.9 * last.best_own, overall < 0.9 * last.best_overall
     # A small component that is diverging must not pass for noise beside the large ones.
-    growing = jnp.any(size > 1.25 * last_size) & (overall <= _FLOOR * epsilon())
+    grows = jnp.any(size > 1.25 * last_size)
+    growing = grows & (overall <= _FLOOR * epsilon())
+    halved = overall < last.level / 2
     return _Progress(
         last.count + 1,
         own,
@@ -139,14 +150,26 @@ def _assess(
         jnp.where(better_overall, overall, last.best_overall),
         overall,
         jnp.where(better_own | better_overall | growing, 0.0, last.idle + 1),
+        jnp.where(halved, overall, last.level),
+        jnp.where(halved | grows, 0.0, last.on_level + 1),
     )
 
 
-def _has_converged(progress: _Progress, norm: Norm) -> Bool[Array, ""]:
+def _has_converged(progress: _Progress, norm: Norm, max_iterations: int) -> Bool[Array, ""]:
     eps, round_off = epsilon(), _ROUND_OFF_COMPONENT if norm.componentwise else _ROUND_OFF
+    # Noise goes up and down about one level. An iteration that has not halved its update in an
+    # eighth of its allowance would fail. The level may be a lucky draw, so the room above it widens,
+    # but more slowly than an iteration diverges.
+    spread = (progress.on_level / 4) ** 2
+    at_noise = (
+        (progress.on_level >= max(_PATIENCE, max_iterations / 8))
+        & (progress.overall <= jnp.minimum(spread * progress.level, _FORCE_NOISE))
+        & (progress.rate >= 1)
+    )
     return (
         (progress.predicted <= _TARGET * eps)
         | (progress.update <= round_off * eps)
         | ((progress.idle >= 1) & (progress.update <= _NOISE * eps))
         | ((progress.idle >= _PATIENCE) & (progress.overall <= _FLOOR * eps))
+        | (at_noise & norm.noisy & (progress.overall > _FLOOR * eps))
     ) & jnp.isfinite(progress.update)

@@ -12,7 +12,6 @@ The defect is sampled once, at Lobatto nodes. They include the ends and lie betw
 so no kink escapes both rules, and their difference measures the error of the quadrature.
 """
 
-import math
 from typing import NamedTuple, cast
 
 import jax
@@ -23,7 +22,7 @@ from ..support.transforms import epsilon, times
 from ..systems.field import FieldSystem
 from ..systems.system import Dynamics, Modes, Scalar
 from .convergence import Root
-from .legendre import coupling, lobatto
+from .legendre import coupling, leading_coefficient, lobatto
 from .method import ErrorEstimate, Interval
 from .stages import Rows, StageEquation
 
@@ -135,7 +134,7 @@ def _carried_by_modes(
     s = len(defect.force) - 2
     squares = system.linear_part(0.0 if shift is None else shift).squared_frequencies()
     phase = jnp.abs(h) * jnp.sqrt(squares)
-    response = jnp.minimum(phase * _leading_coefficient(s) ** (1 / s), 1.0) ** s
+    response = jnp.minimum(phase * leading_coefficient(s) ** (1 / s), 1.0) ** s
     error = times(jnp.maximum(response, smoothness), jnp.abs(kick))
     if defect.state is None:
         return error
@@ -156,18 +155,13 @@ def _carried_by_jacobian(
     s: int,
 ) -> Modes:
     _, jacobian = jax.linearize(lambda y: system.rate(y, interval.time(0.0)), y)
-    factor = interval.length * _leading_coefficient(s) ** (1 / s)
+    factor = interval.length * leading_coefficient(s) ** (1 / s)
     carried = jax.lax.fori_loop(0, s, lambda _, v: factor * jacobian(v), kick)
     # Motion that the step does not resolve answers a force less, the faster it is.
     gain = jnp.max(jnp.abs(carried)) / jnp.maximum(jnp.max(jnp.abs(kick)), jnp.finfo(y.dtype).tiny)
     unresolved = jnp.abs(kick) / jnp.where(jnp.isfinite(gain), gain ** (1 / s), 1.0)
     resolved = jnp.maximum(jnp.abs(carried), times(smoothness, jnp.abs(kick)))
     return jnp.where(gain <= 1, resolved, unresolved)
-
-
-def _leading_coefficient(s: int) -> float:
-    """Of P_s in t^s/s!."""
-    return 1 / math.perm(2 * s, s) / math.sqrt(2 * s + 1)
 
 
 def _ratio(a: Float[Array, "..."], b: Float[Array, "..."]) -> Float[Array, "..."]:

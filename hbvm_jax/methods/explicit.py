@@ -31,6 +31,9 @@ class Splitting(Method):
                 f"MechanicalSystem. For {type(system).__name__} use HBVM."
             )
 
+    def forces_per_step(self, system: Dynamics) -> int:
+        return len(self.weights()[1])
+
     def start(self, system: Dynamics, t: Scalar, y: Modes) -> Memory:
         gradient, power = _evaluate(system, y[0], t)
         return {"gradient": gradient, "power": power, "kinetic": _kinetic(system, y[1])}

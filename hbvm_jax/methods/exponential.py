@@ -41,8 +41,8 @@ class ExponentialHBVM(HBVM):
     conserved as by `HBVM(k, s)`.
 
     Args:
-        k: The number of nodes, at least s.
-        s: The degree.
+        k: The number of nodes, from s to 256.
+        s: The degree, at most 64.
     """
 
     def __init__(self, k: int, s: int) -> None:
@@ -72,7 +72,7 @@ class ExponentialHBVM(HBVM):
         # Advancing the mean of f″ exactly too is more accurate. But that mean follows the solution,
         # as a chosen step does, and a fixed step would lose its symmetry and its exact derivative.
         shift = memory["shift"]
-        exact = cast(FieldSystem, system).linear_part(shift if chosen else 0.0)
+        exact = shift if chosen else jnp.zeros_like(shift)
         return ExponentialEquation(system, interval, y, compensation, shift, self.rule, exact)
 
     def _iteration(self, equation: StageEquation, chosen: bool) -> Iteration:
@@ -93,6 +93,8 @@ def _with_two_rows(rule: Quadrature) -> Quadrature:
 class ExponentialEquation(StageEquation):
     #: d, as a numerator and a denominator.
     fraction: tuple[PerMode, PerMode]
+    #: The part of `shift` that is advanced exactly.
+    exact_shift: Scalar
 
     def __init__(
         self,
@@ -102,9 +104,11 @@ class ExponentialEquation(StageEquation):
         compensation: Modes,
         shift: Scalar,
         rule: Quadrature,
-        exact: ModalOperator,
+        exact_shift: Scalar,
     ) -> None:
         super().__init__(system, interval, y, compensation, shift, rule)
+        exact = cast(FieldSystem, system).linear_part(exact_shift)
+        self.exact_shift = exact_shift
         self.fraction = bessel_ratio(self.h**2 * exact.squared_frequencies() / 4, self.s - 1)
 
     def residual(self, coefficients: Rows, remainder: Rows) -> Rows:
@@ -121,6 +125,9 @@ class ExponentialEquation(StageEquation):
             # The last coefficient of p′ is −G/d, and it enters the row before.
             before = times(n, before) + times(m - n, self.h * coupling(self.s - 1) * gradient[-1])
         return jnp.stack([*rest, before, times(m, last) + times(m - n, coefficients[-1])])
+
+    def projected_diagonal(self) -> Modes:
+        return cast(Scalar, self.shift) - self.exact_shift
 
     def truncated(self, coefficients: Rows, remainder: Rows) -> None:
         return None

@@ -3,18 +3,23 @@ import jax
 import jax.numpy as jnp
 
 from ..support import arguments
-from ..support.transforms import largest
+from ..support.transforms import largest, without_derivative
 from ..systems.system import Dynamics, Modes, Scalar
 from .convergence import Root
 from .defect import Defect, estimate_error, measure_defect
 from .implicit import solve_stages
 from .iterations import FixedPoint, FixedPointThenNewton, Iteration, Newton
 from .legendre import Quadrature, continuation, mix, quadrature
+from .local_error import LocalError, from_coefficients
 from .method import ErrorEstimate, Interval, Memory, Method, Step
 from .stages import Rows, StageEquation
 
 # Above this many unknowns a dense Jacobian is formed only on request.
 _LARGEST_JACOBIAN = 2000
+_TYPICAL_ITERATIONS = 8
+# The tables take time like k² and s³, and the compiled step grows with s. Round-off is reached by
+# s = 16 and k = 40.
+_MOST_NODES, _HIGHEST_DEGREE = 256, 64
 
 
 class HBVM(Method):
@@ -26,8 +31,8 @@ class HBVM(Method):
     HBVM(s, s) is Gauss collocation. There are s blocks of unknowns, whatever k is.
 
     Args:
-        k: The number of nodes, at least s.
-        s: The degree.
+        k: The number of nodes, from s to 256.
+        s: The degree, at most 64.
         iteration: `FixedPoint()`, `Blended()` or `Newton()`. By default, Newton for fields; for
             ordinary differential equations, fixed point, and Newton in steps where that fails.
     """
@@ -38,6 +43,11 @@ class HBVM(Method):
 
     def __init__(self, k: int, s: int, iteration: Iteration | None = None) -> None:
         self.k, self.s = arguments.integer("k", k, 1), arguments.integer("s", s, 1)
+        if self.k > _MOST_NODES or self.s > _HIGHEST_DEGREE:
+            raise ValueError(
+                f"The limits are k ≤ {_MOST_NODES} and s ≤ {_HIGHEST_DEGREE}; got k={k}, s={s}. "
+                "Beyond about HBVM(40, 16) nothing is gained: for more accuracy, shorten the step."
+            )
         if self.k < self.s:
             raise ValueError(f"HBVM(k, s) needs k ≥ s, and k comes first; got k={k}, s={s}.")
         if iteration is not None and not isinstance(iteration, Iteration):
@@ -50,6 +60,18 @@ class HBVM(Method):
     def energy_order(self) -> int:
         return 2 * self.k
 
+    @property
+    def conserves_energy(self) -> bool:
+        # Gauss collocation is chosen for being symplectic, and promises nothing of the energy.
+        return self.k > self.s
+
+    def forces_per_step(self, system: Dynamics) -> int:
+        return _TYPICAL_ITERATIONS * self.s
+
+    def steps_per_error_sample(self, system: Dynamics) -> int:
+        # A low degree has cheap steps, and needs many of them for anything that happens.
+        return {1: 11, 2: 5, 3: 3}.get(self.s, 1)
+
     def efficient_iterations(self, system: Dynamics) -> int:
         iteration = self.iteration or (Newton() if system.semilinear else FixedPoint())
         # A derivative's iteration starts from nothing, and needs room below the limit.
@@ -60,7 +82,7 @@ class HBVM(Method):
         return quadrature(self.k, self.s)
 
     def start(self, system: Dynamics, t: Scalar, y: Modes) -> Memory:
-        position = y[0] if system.separable else y
+        position = system.position(y)
         memory = {
             "remainder": jnp.zeros((len(self.rule.project), *position.shape), y.dtype),
             "length": jnp.zeros((), y.dtype),
@@ -85,10 +107,16 @@ class HBVM(Method):
         self, system: Dynamics, interval: Interval, y: Modes, memory: Memory, defect: Defect
     ) -> ErrorEstimate:
         estimate = estimate_error(system, interval, y, memory.get("shift"), defect)
-        # Gauss collocation is chosen for being symplectic, and promises nothing of the energy.
-        return (
-            estimate if self.k > self.s else estimate._replace(energy=jnp.zeros_like(y, shape=()))
-        )
+        if self.conserves_energy:
+            return estimate
+        return estimate._replace(energy=jnp.zeros_like(estimate.energy))
+
+    def local_error(
+        self, system: Dynamics, interval: Interval, y: Modes, memory: Memory, step: Step
+    ) -> LocalError:
+        equation, rates, remainder = step.details
+        neglected = equation.neglected(rates, remainder, self.s)
+        return from_coefficients(system, interval.length, y, neglected)
 
     def equation(
         self,
@@ -110,7 +138,8 @@ class HBVM(Method):
         stages = equation.stages(equation.system.to_values(root.value), equation.rule)
         work = equation.work(equation.power(stages, equation.rule), equation.rule)
         increment = equation.increment(root.value, root.byproduct)
-        return Step(increment, work, memory, root.code, root.iterations), root
+        details = without_derivative((equation, root.value, root.byproduct))
+        return Step(increment, work, memory, root.code, root.iterations, details), root
 
     def solve(
         self, equation: StageEquation, memory: Memory, *, chosen: bool = False

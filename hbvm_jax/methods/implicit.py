@@ -23,7 +23,8 @@ def solve_stages(equation: StageEquation, predicted: Rows, *, iteration: Iterati
     """Z, with the remainder as its byproduct, starting from a `predicted` remainder."""
     componentwise = not equation.system.semilinear
     start = jnp.abs(equation.position[0])
-    norm = Norm(start if componentwise else jnp.max(start), jnp.abs(equation.h), componentwise)
+    base = start if componentwise else jnp.max(start)
+    norm = Norm(base, jnp.abs(equation.h), componentwise, noisy=True)
     precondition = iteration.preconditioner(equation)
     guess = iteration.guess(equation, precondition, predicted)
     root = iteration.solve(

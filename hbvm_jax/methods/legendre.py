@@ -104,6 +104,11 @@ def coupling(j: int) -> float:
     return float(integration_matrix(j + 1)[j, j - 1])
 
 
+def leading_coefficient(s: int) -> float:
+    """Of P_s in t^s/s!."""
+    return 1 / math.perm(2 * s, s) / math.sqrt(2 * s + 1)
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Eigenbasis:
     """X ≈ `expand` ∘ diag(`values`) ∘ `reduce`, with one eigenvalue of each conjugate pair.

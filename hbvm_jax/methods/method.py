@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ..support.status import Code
 from ..support.transforms import epsilon, select
 from ..systems.system import Dynamics, Modes, Scalar, System
+from .local_error import LocalError, from_difference
 
 #: What a method keeps from one step for the next. Saved solutions store it under these names.
 Memory = dict[str, Array]
@@ -40,6 +41,8 @@ class Step(NamedTuple):
     memory: Memory
     code: Count
     iterations: Count
+    #: Whatever `Method.local_error` can use.
+    details: Any = None
 
 
 class ErrorEstimate(NamedTuple):
@@ -80,6 +83,48 @@ class Method(eqx.Module):
 
         A method with no estimate of its own uses Richardson's: one step checks two half steps.
         """
+        steps, memory = self._substeps(system, interval, y, compensation, memory, whole=True)
+        increment = steps.increment[1] + steps.increment[2]
+        iterations = jnp.sum(steps.iterations, dtype=jnp.int32)
+        code, defect = jnp.max(steps.code), increment - steps.increment[0]
+        return Step(increment, jnp.sum(steps.work[1:]), memory, code, iterations, defect), defect
+
+    def local_error(
+        self, system: Dynamics, interval: Interval, y: Modes, memory: Memory, step: Step
+    ) -> LocalError:
+        """What `step` adds to the error of its run. By Richardson, unless a method knows better."""
+        if step.details is None:
+            halves, _ = self._substeps(system, interval, y, jnp.zeros_like(y), memory, whole=False)
+            error = (halves.increment[0] + halves.increment[1] - step.increment) * 2**self.order
+        else:
+            error = step.details
+        error /= 2**self.order - 1
+        return from_difference(system, interval.length, y, step.increment, error)
+
+    def steps_per_error_sample(self, system: Dynamics) -> int:
+        """How seldom to ask for `local_error`, so that it adds little to the cost of a run."""
+        # A prime keeps the samples out of phase with a period that is a round number of steps.
+        return 307 if self.order == 2 else 127
+
+    @abc.abstractmethod
+    def forces_per_step(self, system: Dynamics) -> int:
+        """Roughly how often a step evaluates and transforms the force."""
+
+    @property
+    def conserves_energy(self) -> bool:
+        return False
+
+    def _substeps(
+        self,
+        system: Dynamics,
+        interval: Interval,
+        y: Modes,
+        compensation: Modes,
+        memory: Memory,
+        *,
+        whole: bool,
+    ) -> tuple[Step, Memory]:
+        """Two half steps, stacked after the `whole` step if that is wanted; and the last memory."""
         memory = self.restart(system, interval.time(0.0), y, memory)
 
         def substep(
@@ -92,11 +137,8 @@ class Method(eqx.Module):
             return (step.increment, step.memory), step._replace(memory={})
 
         parts = jnp.array([[0, 1], [0, 0.5], [0.5, 0.5]], y.dtype)
-        (_, memory), steps = jax.lax.scan(substep, (y, memory), parts)
-        increment = steps.increment[1] + steps.increment[2]
-        iterations = jnp.sum(steps.iterations, dtype=jnp.int32)
-        step = Step(increment, jnp.sum(steps.work[1:]), memory, jnp.max(steps.code), iterations)
-        return step, increment - steps.increment[0]
+        (_, memory), steps = jax.lax.scan(substep, (y, memory), parts if whole else parts[1:])
+        return steps, memory
 
     def estimate(
         self, system: Dynamics, interval: Interval, y: Modes, memory: Memory, defect: Any

@@ -1,6 +1,6 @@
 """Splitting with both flows exact: the potential's alternates with that of the linear part."""
 
-from typing import Any, Self, cast
+from typing import Any, ClassVar, Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from ..systems.field import FieldSystem
 from ..systems.system import Dynamics, Modes, Scalar, System
 from .explicit import BlanesMoan, StormerVerlet, Weights, offered_order, palindrome
 from .flows import Flows, Propagator, flows_of
+from .local_error import LocalError
 from .method import Flag, Interval, Memory, Method, Step, code_unless
 
 
@@ -28,6 +29,8 @@ class SplitStep(Method):
 
     #: For the fixed step: one for each distinct drift.
     propagators: Propagator | None
+    #: In 1D the stages are too short to pay for a loop; on a large grid, unrolling recomputes.
+    _unrolled_in_1d: ClassVar[bool] = True
 
     def __init__(self, order: int = 6) -> None:
         self.order, self.propagators = offered_order(order, (2, 4, 6)), None
@@ -55,6 +58,9 @@ class SplitStep(Method):
                 f"{self!r} needs the exact flows of a linear part and of a potential, which "
                 f"SemilinearWave and Schrodinger have. For {type(system).__name__} use {remedy}."
             )
+
+    def forces_per_step(self, system: Dynamics) -> int:
+        return len(self.weights(cast(FieldSystem, system))[1])
 
     def prepared(self, system: Dynamics, h: Scalar) -> Self:
         # Without the barrier XLA computes them again in every step.
@@ -90,23 +96,27 @@ class SplitStep(Method):
         state, power = flows.kick(flows.enter(y, memory), interval.time(0.0), kicks[0] * h)
         rows = np.column_stack([np.cumsum([0, *drifts[:-1]]), drifts, kicks[1:]]).astype(h.dtype)
         _, indices = np.unique(drifts, return_inverse=True)
-        # In 1D the stages are too short to pay for a loop; on a large grid, unrolling recomputes.
         (state, work), _ = jax.lax.scan(
             stage,
             (state, kicks[0] * h * power),
             (rows, indices),
-            unroll=len(flows.basis.shape) == 1,
+            unroll=self._unrolled_in_1d and len(flows.basis.shape) == 1,
         )
         end, memory = flows.leave(state)
         # A transform spreads a NaN over all the modes.
         code = code_unless(jnp.isfinite(end[-1].ravel()[0]), Code.NOT_FINITE)
         return Step(end - y, work, memory, code, jnp.int32(0))
 
+    def local_error(
+        self, system: Dynamics, interval: Interval, y: Modes, memory: Memory, step: Step
+    ) -> LocalError:
+        return Method.local_error(_Seldom(self.order), system, interval, y, memory, step)
+
     def is_unstable(
         self, system: System, t: Scalar, y: Modes, memory: Memory, h: Scalar, error: Scalar
     ) -> Flag:
         # A step in resonance with fast modes pumps them, until they hold more than the energy.
-        field = y[0] if system.separable else y
+        field = system.position(y)
         stiff = system.inner(field, times(cast(Modes, system.stiffness()), field)) / 2
         expected = jnp.abs(system.energies(y, t)[1] - error)
         return (jnp.abs(error) > jnp.maximum(stiff / 2, expected)) & (
@@ -119,6 +129,12 @@ class SplitStep(Method):
 
     def __repr__(self) -> str:
         return f"SplitStep(order={self.order})"
+
+
+class _Seldom(SplitStep):
+    """For steps so rare that they should be quick to compile, rather than to run."""
+
+    _unrolled_in_1d = False
 
 
 def _flows(system: Dynamics) -> Flows:

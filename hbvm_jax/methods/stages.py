@@ -12,16 +12,19 @@ s rows are ever transformed.
 """
 
 import functools
+from typing import cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from ..support.transforms import times
 from ..systems.operators import Operator
 from ..systems.system import Dynamics, Modes, Scalar, Values
 from .legendre import Quadrature, coupling, integration_matrix, mix, mix_in_loop
+from .local_error import Neglected
 from .method import Interval
 
 Rows = Float[Array, "s ..."]
@@ -108,9 +111,8 @@ class StageEquation(eqx.Module):
 
     def gradient(self, coefficients: Rows, remainder: Rows) -> Rows:
         """G."""
-        gradient, diagonal = remainder, self.system.stiffness()
+        gradient, diagonal = remainder, self.diagonal()
         if diagonal is not None:
-            diagonal = diagonal if self.shift is None else diagonal + self.shift
             gradient += times(diagonal, self.path(coefficients))
         return gradient if self.source is None else gradient + self.source
 
@@ -133,6 +135,34 @@ class StageEquation(eqx.Module):
             rate = jnp.stack([rate, -self.gradient(coefficients, remainder)[-1]])
         return self.h * coupling(self.s) * rate
 
+    def neglected(self, coefficients: Rows, remainder: Rows, s: int) -> Neglected:
+        """What the first `s` rows leave out of the position's rate."""
+        rates, force = coefficients[:s], remainder[:s]
+        force = force if self.source is None else force + self.source[:s]
+        if self.momentum is not None:
+            # q′ misses the integral of the last term of p′.
+            force, position = force[-1], self.path(coefficients)[s - 1]
+        else:
+            # At the start of the step, the force differs from its series by the next term.
+            ends = (-1) ** np.arange(s + 1) * np.sqrt(2 * np.arange(s + 1) + 1)
+            series = sum(float(end) * row for end, row in zip(ends, force, strict=False))
+            force = (self._first_force() - series) / float(ends[s])
+            position = self.h * coupling(s) * rates[-1]
+        diagonal = self.diagonal()
+        if diagonal is None:
+            return Neglected(rates, force, force)
+        terms = (force + times(part, position) for part in (diagonal, self.projected_diagonal()))
+        return Neglected(rates, *terms)
+
+    def diagonal(self) -> Modes | None:
+        """Λ + σ."""
+        diagonal = self.system.stiffness()
+        return diagonal if diagonal is None or self.shift is None else diagonal + self.shift
+
+    def projected_diagonal(self) -> Modes:
+        """The part of `diagonal` whose force is cut off after s terms."""
+        return cast(Modes, self.diagonal())
+
     def power(self, stages: Float[Array, "k ..."], rule: Quadrature) -> Float[Array, " k"] | None:
         """∂H/∂t at the nodes of `rule`."""
         return jax.vmap(self.system.power)(stages, self._times(rule))
@@ -142,6 +172,13 @@ class StageEquation(eqx.Module):
         if power is None:
             return jnp.zeros_like(self.h)
         return self.h * mix(rule.project[:1], power)[0]
+
+    def _first_force(self) -> Modes:
+        """The remainder and the source at the start of the step."""
+        values, source = self.position_values[0], self.system.source(self.t)
+        force = self.system.gradient(values, self.t)
+        force = self.system.to_modes(force if self.shift is None else force - self.shift * values)
+        return force if source is None else force + source
 
     def _times(self, rule: Quadrature) -> Float[Array, " k"]:
         return self.interval.time(0.5 + jnp.asarray(rule.offsets, self.h.dtype))

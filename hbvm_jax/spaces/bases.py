@@ -8,6 +8,7 @@ product and derivatives need no complex calculus.
 import dataclasses
 import functools
 import math
+from collections.abc import Callable
 from typing import Protocol
 
 import jax
@@ -15,6 +16,15 @@ import jax.numpy as jnp
 import jax.scipy.fft
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
+
+from ..support.transforms import largest, times, totals
+
+#: The error in the change of a field, the error in the field, and its size.
+Errors = tuple[Float[Array, ""], ...]
+Pointwise = Callable[[Float[Array, "*grid"]], Float[Array, "*grid"]]
+
+# The modes from this fraction of the highest on stand for those beyond it.
+_TAIL = 7 / 8
 
 
 class Basis(Protocol):
@@ -60,6 +70,12 @@ class Basis(Protocol):
 
     def symbol(self, even: Float[Array, "..."], *, is_complex: bool) -> Float[Array, "..."]:
         """A multiplier of the modes, even in each wavenumber, laid out like a field's spectrum."""
+
+    def errors(self, modes: Float[Array, "..."], change: Float[Array, "..."]) -> Errors:
+        """What the grid gets wrong of a field, and of a `change` in it."""
+
+    def aliasing(self, force: Pointwise, modes: Float[Array, "..."]) -> Float[Array, ""]:
+        """How much of a field's `force` lies beyond the modes, if `errors` can overlook that."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -118,11 +134,8 @@ class FourierBasis:
         return jnp.stack([-imaginary, real], self._parts)
 
     def to_modes(self, values: Float[Array, "*rows_and_grid"]) -> Float[Array, "..."]:
-        modes = self.as_modes(jax.lax.fft(values, jax.lax.FftType.RFFT, self.shape))
-        for index, highest in zip(self._indices, self.modes, strict=True):
-            if highest < abs(index).max():
-                modes = jnp.where(jnp.broadcast_to(abs(index) <= highest, modes.shape), modes, 0.0)
-        return modes
+        spectrum = jax.lax.fft(values, jax.lax.FftType.RFFT, self.shape)
+        return self._truncated(self.as_modes(spectrum))
 
     def to_grid(self, modes: Float[Array, "*rows_and_modes"]) -> Float[Array, "..."]:
         return jax.lax.fft(self.as_spectrum(modes), jax.lax.FftType.IRFFT, self.shape)
@@ -156,6 +169,52 @@ class FourierBasis:
         (half,) = even
         mirrored = half[..., (self.shape[-1] - 1) // 2 : 0 : -1]
         return jnp.concatenate([half, mirrored], axis=-1) if is_complex else half
+
+    def errors(self, modes: Float[Array, "..."], change: Float[Array, "..."]) -> Errors:
+        first, *rest = (jnp.asarray(error, modes.dtype) for error in self._mode_errors)
+        errors = functools.reduce(jnp.maximum, rest, first)
+        modes = times(self.amplitudes, modes)
+        if self.order is None:
+            return jnp.zeros((), modes.dtype), *totals(times(errors, modes), modes)
+        # An eigenvalue that is off by some fraction moves its mode at a rate that is off as much.
+        return totals(times(errors, times(self.amplitudes, change)), times(errors, modes), modes)
+
+    @functools.cached_property
+    def _mode_errors(self) -> list[np.ndarray]:
+        """Along each axis: the relative error of the eigenvalue, or one in a spectrum's tail."""
+        if self.order is None:
+            sides = zip(self._indices, self.modes, strict=True)
+            return [abs(j) >= max(_TAIL * highest, 1) for j, highest in sides]
+        exact = dataclasses.replace(self, order=None).eigenvalues
+        pairs = zip(self.eigenvalues, exact, strict=True)
+        return [(true - ours) / np.where(true > 0, true, 1.0) for ours, true in pairs]
+
+    def aliasing(self, force: Pointwise, modes: Float[Array, "..."]) -> Float[Array, ""]:
+        # The harmonics of a periodic pattern can pass over the tail. Between the points, the
+        # force then differs from its interpolant.
+        if self.order is not None:
+            return jnp.zeros((), modes.dtype)
+        # Three copies of the field: as it is, moved by part of a spacing, and by a whole one. The
+        # parts differ between the axes, so that they cannot cancel along a diagonal.
+        spectrum = self.as_spectrum(modes)[None]
+        turns = [
+            np.exp(2j * np.pi * np.reshape([0, part, 1], (3, *[1] * (modes.ndim - 1))) * j / n)
+            for part, j, n in zip((0.5, 0.3, 0.4), self._indices, self.shape, strict=False)
+        ]
+        turn = functools.reduce(jnp.multiply, [x.astype(spectrum.dtype) for x in turns])
+        values = jax.lax.fft(turn * spectrum, jax.lax.FftType.IRFFT, self.shape)
+        forces = jax.lax.fft(jax.vmap(force)(values), jax.lax.FftType.RFFT, self.shape)
+        here, between, beyond = map(self.as_modes, forces * turn.conj())
+        differences = between - self._truncated(here), beyond - here
+        missed, varied = totals(*(times(self.amplitudes, x) for x in differences))
+        # A force that depends on the place differs more after a whole spacing, and is not judged.
+        return jnp.where(missed > 4 * varied, missed, 0.0)
+
+    def _truncated(self, modes: Float[Array, "..."]) -> Float[Array, "..."]:
+        for index, highest in zip(self._indices, self.modes, strict=True):
+            if highest < abs(index).max():
+                modes = jnp.where(jnp.broadcast_to(abs(index) <= highest, modes.shape), modes, 0.0)
+        return modes
 
     @property
     def _parts(self) -> int:
@@ -227,6 +286,16 @@ class IntervalBasis:
 
     def symbol(self, even: Float[Array, "..."], *, is_complex: bool) -> Float[Array, "..."]:
         return even
+
+    def errors(self, modes: Float[Array, "..."], change: Float[Array, "..."]) -> Errors:
+        # The stencil is off by Δx²·u_xxxx/12, and so u by Δx²·u_xx/12. That is read on the grid,
+        # because the data at the ends fill every mode.
+        values = self.to_grid(jnp.stack([change, modes]))
+        bends = jnp.pad(jnp.diff(values, 2) / 12, [(0, 0)] * (values.ndim - 1) + [(1, 1)])
+        return largest(*(bends if self.points > 2 else values), values[1])
+
+    def aliasing(self, force: Pointwise, modes: Float[Array, "..."]) -> Float[Array, ""]:
+        return jnp.zeros((), modes.dtype)
 
     @property
     def _fixed_ends(self) -> int:

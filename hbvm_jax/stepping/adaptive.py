@@ -87,7 +87,7 @@ class AdaptiveSteps(Controller):
         decision = decide(method, *jax.lax.stop_gradient(evidence))
         decision = jax.tree.map(lambda x: checkpoint_name(x, DECISION), decision)
         node = select(decision.accepted, new, node)._replace(h=decision.h, history=decision.history)
-        return Attempt(node, decision.accepted, decision.code, step.iterations)
+        return Attempt(node, decision.accepted, decision.code, step)
 
     def _error_ratio(self, estimate: ErrorEstimate, size: Float[Array, "..."]) -> Scalar:
         return jnp.max(estimate.error / (_SHARE * self.tol * size))

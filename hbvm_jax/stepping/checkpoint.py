@@ -36,6 +36,7 @@ def make_checkpoint(
         "hamiltonian": system.energies(y, time)[1],
         "trunk": {stored: getattr(state.main, name) for name, stored in _STORED_AS.items()},
         "history": state.main.history,
+        "errors": state.main.errors,
         "setting": setting,
         "anchor": getattr(controller, _kept_from_start(controller)),
     }
@@ -52,7 +53,9 @@ def resume(
 ) -> tuple[Controller, Node]:
     """Go on from the last main node, unless the step, the direction or the energy has changed."""
     fields = {name: checkpoint["trunk"][stored] for name, stored in _STORED_AS.items()}
-    main = Node(**fields, history=checkpoint.get("history", fresh.history))
+    # Earlier releases stored neither.
+    added = {name: checkpoint.get(name, getattr(fresh, name)) for name in ("history", "errors")}
+    main = Node(**fields, **added)
     if main.y.shape != fresh.y.shape:
         return controller, fresh
     if isinstance(controller, FixedSteps):

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..methods.method import Count, Flag, Interval, Method
+from ..methods.method import Count, Flag, Interval, Method, Step
 from ..support.status import Code
 from ..support.transforms import epsilon, select
 from ..systems.system import Scalar, System
@@ -27,7 +27,7 @@ class Attempt(NamedTuple):
     accepted: Flag
     #: Not OK only if the run cannot go on.
     code: Count
-    iterations: Count
+    step: Step
 
 
 class Controller(eqx.Module):
@@ -84,7 +84,7 @@ class FixedSteps(Controller):
         else:
             new = new._replace(history=node.history | {"was_cut": jnp.bool_(False)})
         accepted = step.code == Code.OK
-        return Attempt(select(accepted, new, node), accepted, step.code, step.iterations)
+        return Attempt(select(accepted, new, node), accepted, step.code, step)
 
     def unchecked_length(self, node: Node) -> Scalar:
         return jnp.where(node.steps > 0, node.h, 0.0)

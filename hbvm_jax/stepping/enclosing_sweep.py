@@ -1,29 +1,36 @@
 """What a `sweep` must know of the solves in the user's function: both ends of that exchange.
 
-A sweep batches members of like cost, and takes over raising and showing progress. It cannot ask the
-solves directly, because it calls only the user's function; and if that is jitted, JAX may reuse an
-earlier trace without running any Python. Only the traced program is sure to arrive. So, while
-`tracing` is set, `solve` passes the numbers that set its steps through `declare`, an identity that
-stays in the program, and the sweep reads them back with `find_solves`.
+A sweep batches members of like cost, and takes over raising, warning and showing progress. It
+cannot ask the solves directly, because it calls only the user's function; and if that is jitted,
+JAX may reuse an earlier trace without running any Python. Only the traced program is sure to
+arrive. So, while `tracing` is set, `solve` passes its counts, its errors and the numbers that set
+its steps through a tagged identity that stays in the program, and the sweep finds them there.
 """
 
 import dataclasses
 import functools
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, PyTree
 
+from ..support import jaxprs
 from ..support.memory import size_in_bytes
 from ..support.staging import Program
+from ..support.status import Status
+from ..support.transforms import replace
+from .accuracy import Accuracy
+from .solution import Solution
 
 #: True while a sweep traces its function. It is part of `jit`'s cache key.
 tracing = jax.make_user_context(default_value=False)
 
 Axes = frozenset[int]
+# Stands among the axes on which a value depends.
+_BOOKKEEPING = -1
 
 
 class SolveCall(NamedTuple):
@@ -41,6 +48,8 @@ class Solves:
     calls: list[SolveCall]
     #: The axes on which a number of steps depends.
     pacing: Axes
+    #: The leaves of the output that hold counts or status codes, which a release may change.
+    bookkeeping: frozenset[int]
     #: The size of the function's largest array.
     peak_bytes: int
 
@@ -50,44 +59,66 @@ class Solves:
         return max((call.state_bytes for call in self.calls), default=self.peak_bytes)
 
 
-_declared = core.Primitive("hbvm_solve")
-_declared.def_impl(lambda x, call: x)
-_declared.def_abstract_eval(lambda x, call: x)
-ad.deflinear2(_declared, lambda cotangent, _, call: [cotangent])
-batching.defvectorized(_declared)
-mlir.register_lowering(_declared, lambda context, x, call: [x])
+_tagged = core.Primitive("hbvm_solve")
+_tagged.def_impl(lambda x, tag: x)
+_tagged.def_abstract_eval(lambda x, tag: x)
+ad.deflinear2(_tagged, lambda cotangent, _, tag: [cotangent])
+batching.defvectorized(_tagged)
+mlir.register_lowering(_tagged, lambda context, x, tag: [x])
+
+
+def tag_of(eqn: Any) -> Any:
+    return eqn.params["tag"] if eqn.primitive is _tagged else None
 
 
 def declare(call: SolveCall, pace: PyTree[Array]) -> PyTree[Array]:
     """`pace` itself: the numbers that decide how many steps `call` takes."""
-    return jax.tree.map(lambda x: _declared.bind(x, call=call), pace)
+    return jax.tree.map(lambda x: _tagged.bind(x, tag=call), pace)
+
+
+def report(solution: Solution, accuracy: Accuracy) -> Solution:
+    """`solution` itself. The errors are tagged by name, and are negative if the run failed."""
+    errors = [
+        _tagged.bind(jnp.where(solution.ok, error, -1), tag=name)
+        for name, error in accuracy._asdict().items()
+    ]
+    # Differentiation drops what no result depends on. This is always true, but JAX cannot know.
+    always = ~jnp.any(jnp.stack(errors) < -1)
+    ys = jax.tree.map(lambda rows: jnp.where(always, rows, jnp.zeros_like(rows)), solution.ys)
+    stats, code = jax.tree.map(
+        lambda x: _tagged.bind(x, tag=_BOOKKEEPING), (solution.stats, solution.status.code)
+    )
+    return replace(solution, ys=ys, stats=stats, status=Status(code, solution.status.time))
 
 
 @functools.lru_cache(maxsize=32)
 def find_solves(program: Program, axes: int) -> Solves:
     """The last inputs of `program` are the sweep's `axes`."""
+    declared: list[tuple[SolveCall, Axes]] = []
+    sizes = [0]
+
+    def sources(jaxpr: Any, inputs: list[Axes]) -> list[Axes]:
+        return jaxprs.interpret(jaxpr, inputs, apply, lambda _: frozenset())
+
+    def apply(eqn: Any, inputs: list[Axes]) -> list[Axes]:
+        """The axes on which each output may depend."""
+        sizes.extend(size_in_bytes(var.aval) for var in eqn.outvars if hasattr(var.aval, "dtype"))
+        every: Axes = frozenset().union(*inputs)
+        if isinstance(tag := tag_of(eqn), SolveCall):
+            declared.append((tag, every - {_BOOKKEEPING}))
+        elif tag == _BOOKKEEPING:
+            return [every | {_BOOKKEEPING}]
+        for inner in jaxprs.inner_programs(eqn):
+            if eqn.primitive.name == "jit":
+                return sources(inner, inputs)
+            every = every.union(*sources(inner, [every] * len(jaxprs.inputs(inner))))
+        return [every] * len(eqn.outvars)
+
     constants: list[Axes] = [frozenset()] * (len(program.jaxpr.invars) - axes)
-    found = list(_equations(program.jaxpr, constants + [frozenset([i]) for i in range(axes)]))
-    declared = [(eqn.params["call"], used) for eqn, used in found if eqn.primitive is _declared]
-    results = [var.aval for eqn, _ in found for var in eqn.outvars if hasattr(var.aval, "dtype")]
+    outputs = sources(program.jaxpr, constants + [frozenset([i]) for i in range(axes)])
     return Solves(
         calls=[call for call, _ in declared],
         pacing=frozenset().union(*(used for _, used in declared)),
-        peak_bytes=max(map(size_in_bytes, results), default=0),
+        bookkeeping=frozenset(i for i, used in enumerate(outputs) if _BOOKKEEPING in used),
+        peak_bytes=max(sizes),
     )
-
-
-def _equations(jaxpr: Any, inputs: list[Axes]) -> Iterator[tuple[Any, Axes]]:
-    """Every equation, nested ones too, with the axes that it may depend on."""
-    sources = dict(zip(jaxpr.invars, inputs, strict=True))
-    for eqn in jaxpr.eqns:
-        operands = [
-            frozenset() if isinstance(atom, core.Literal) else sources.get(atom, frozenset())
-            for atom in eqn.invars
-        ]
-        every: Axes = frozenset().union(*operands)
-        sources.update(dict.fromkeys(eqn.outvars, every))
-        yield eqn, every
-        for inner in core.jaxprs_in_params(eqn.params):
-            is_call = eqn.primitive.name == "jit" and len(inner.invars) == len(operands)
-            yield from _equations(inner, operands if is_call else [every] * len(inner.invars))

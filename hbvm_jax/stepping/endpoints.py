@@ -8,9 +8,11 @@ from ..methods.method import Count, code_unless
 from ..support.status import Code, Status
 from ..support.transforms import one_or_nan
 from ..systems.field import FieldSystem
+from .accuracy import Accuracy
 from .adaptive import AdaptiveSteps, first_step
 from .checkpoint import make_checkpoint, resume
 from .controller import Controller, FixedSteps
+from .global_error import accuracy_at, no_errors
 from .integrator import Integrator, LoopState, time_for_energy
 from .jumps import Jumps
 from .loops import Run
@@ -41,6 +43,7 @@ def begin(request: Request) -> tuple[Integrator, LoopState]:
         h=direction * h,
         steps=jnp.zeros((), int),
         history=controller.first_history(),
+        errors=no_errors(jnp.zeros_like(t0)),
     )
     code = _first_code(request, node)
     if request.checkpoint is not None:
@@ -73,7 +76,15 @@ def _first_code(request: Request, node: Node) -> Count:
     return jnp.where(valid_step, code, jnp.int32(Code.BAD_STEP))
 
 
-def finish(request: Request, integrator: Integrator, start: LoopState, run: Run) -> Solution:
+def _last_code(start: LoopState, end: LoopState) -> Count:
+    # If a finite energy allows no step at all, its derivative is at fault.
+    stuck = (start.code == Code.OK) & (end.current.steps == start.main.steps)
+    return jnp.where(stuck & (end.code == Code.NOT_FINITE), Code.FORCE_NOT_FINITE, end.code)
+
+
+def finish(
+    request: Request, integrator: Integrator, start: LoopState, run: Run
+) -> tuple[Solution, Accuracy]:
     system, state, saved = request.system, run.state, run.saved
     time = jnp.where(state.code == Code.OK, request.span[1], state.current.t)
 
@@ -92,15 +103,19 @@ def finish(request: Request, integrator: Integrator, start: LoopState, run: Run)
     axes = jnp.zeros((0, 2))
     if isinstance(system, FieldSystem):
         axes = jnp.array([system.space.corner, system.space.spacing]).T
-    return Solution(
+    energies = jnp.where(saved.valid[None], jnp.stack([saved.energy, saved.energy_error]), 0.0)
+    accuracy = accuracy_at(system, integrator.method, state.current, energies)
+    solution = Solution(
         ts=request.ts,
         ys=ys,
         energy=energy,
         energy_error=energy_error,
-        status=Status(state.code, time),
+        status=Status(_last_code(start, state), time),
         stats=stats,
         _setting=request.setting,
         _axes=axes,
         _checkpoint=make_checkpoint(integrator, state, request.setting, time),
         _labels=request.labels,
+        error_estimate={"time": accuracy.time, "space": accuracy.space},
     )
+    return solution, accuracy

@@ -17,6 +17,7 @@ from ..support.status import Code
 from ..support.transforms import batch_max, select
 from ..systems.system import Scalar, System
 from .controller import Controller, Proposal
+from .global_error import with_step
 from .jumps import Jumps
 from .node import Node
 
@@ -94,8 +95,12 @@ class Integrator(eqx.Module):
         cut = at_jump | ~fits
         interval = Interval(start.t, length, limits, regular & ~cut)
 
-        node, accepted, code, iterations = self.controller.attempt(
+        node, accepted, code, step = self.controller.attempt(
             self.system, self.method, start, interval, end, cut
+        )
+        taken = accepted & apart & active
+        node = node._replace(
+            errors=with_step(self.system, self.method, start, interval, step, taken)
         )
         if self.jumps is not None:
             node = self._cross(node, interval, at_jump & fits & accepted)
@@ -110,7 +115,7 @@ class Integrator(eqx.Module):
             code=code,
             attempts=state.attempts + 1,
             rejected=state.rejected + (~accepted & (code == Code.OK)).astype(int),
-            iterations=state.iterations + iterations.astype(int),
+            iterations=state.iterations + step.iterations.astype(int),
         )
 
     def save(self, state: LoopState, target: Scalar) -> tuple[LoopState, Saved]:

@@ -3,10 +3,13 @@
 from typing import NamedTuple
 
 import jax
-from jaxtyping import Array, Int
+from jaxtyping import Array, Float, Int
 
 from ..methods.method import Memory, Step
 from ..systems.system import Modes, Scalar
+
+#: What the steps so far have added to the errors in "time" and "space": see `global_error`.
+ErrorSums = dict[str, Float[Array, " sums"]]
 
 
 class Node(NamedTuple):
@@ -23,6 +26,7 @@ class Node(NamedTuple):
     steps: Int[Array, ""]
     #: What the controller keeps from earlier steps.
     history: dict[str, Array]
+    errors: ErrorSums
     #: A solution of the variational equation, while chosen steps are being differentiated.
     tangent: Modes | None = None
 

@@ -2,6 +2,7 @@
 
 import importlib
 import threading
+import warnings
 from importlib.util import find_spec
 from typing import Any
 
@@ -51,6 +52,19 @@ class _TracedBar:
 
 
 _traced_bar = _TracedBar()
+
+
+def can_report() -> bool:
+    """A call back to Python needs a CPU device, which JAX_PLATFORMS can hide."""
+    try:
+        return bool(jax.local_devices(backend="cpu"))
+    except RuntimeError:
+        warnings.warn(
+            "A compiled solve cannot show its progress without a CPU device. Add cpu to "
+            "JAX_PLATFORMS, as in JAX_PLATFORMS=cuda,cpu.",
+            stacklevel=3,
+        )
+        return False
 
 
 def report(integrator: Integrator, state: LoopState, *, last: bool = False) -> None:

@@ -22,6 +22,8 @@ from .checkpoint import Checkpoint
 from .defaults import FIXED_STEP_METHOD, choose_method, default_tol
 from .solution import Labels, Solution
 
+_MOST_SAVES = 20_000_000
+
 
 class Request(eqx.Module):
     system: System
@@ -129,12 +131,21 @@ def starts_at(span: Any, reached: Any) -> Bool[Array, ""]:
     return abs(span[0] - reached) <= 4 * epsilon() * abs(reached)
 
 
+def check_saves(name: str, count: int) -> None:
+    if count > _MOST_SAVES:
+        raise ValueError(
+            f"{name} asks for {count:,} saved times, and the limit is {_MOST_SAVES:,}. Save "
+            "fewer, or solve in parts, each of which continues the last."
+        )
+
+
 def _times(t_span: Any, t_eval: Any) -> tuple[Any, Any]:
     span = arguments.numbers("t_span", t_span)
     if span.shape != (2,):
         raise ValueError(f"t_span must be a pair (t0, t1); got shape {span.shape}.")
     if t_eval is None:
         return span, span
+    check_saves("t_eval", arguments.length(t_eval))
     ts = arguments.numbers("t_eval", t_eval)
     if ts.ndim != 1 or len(ts) == 0:
         raise ValueError(f"t_eval must be a list of one or more times; got shape {ts.shape}.")

@@ -31,6 +31,10 @@ class Labels:
     observed: bool
 
 
+def unknown_errors(shape: tuple[int, ...] = (), dtype: Any = float) -> dict[str, Any]:
+    return {name: np.full(shape, np.nan, dtype) for name in ("time", "space")}
+
+
 class Solution(eqx.Module):
     """The result of `solve`. Under `vmap` or `sweep` every field gains the batch axes in front.
 
@@ -45,6 +49,8 @@ class Solution(eqx.Module):
         status: `"ok"` when printed, or the time, cause and remedy of the failure.
         stats: The counts `steps` (from start to end), `iterations` (all, in side steps too) and
             `rejected` (chosen steps that were retried).
+        error_estimate: The errors from the steps, `"time"`, and from the grid, `"space"`: roughly
+            the largest in u, ψ or q over the run, relative to their largest value. NaN if unknown.
     """
 
     ts: Float[Array, "*batch times"]
@@ -60,6 +66,7 @@ class Solution(eqx.Module):
     #: All that is needed to continue: see `checkpoint`.
     _checkpoint: dict[str, Any] | None
     _labels: Labels = eqx.field(static=True)
+    error_estimate: dict[str, Float[Array, "*batch"]] = eqx.field(default_factory=unknown_errors)
 
     @property
     def ok(self) -> Bool[Array, "*batch"]:
@@ -99,6 +106,15 @@ class Solution(eqx.Module):
             "ts": f"{ts.shape[-1]} times in [{ts.min():g}, {ts.max():g}]",
             "ys": shapes if labels.observed else f"{', '.join(labels.names)}: {shapes}",
             "energy error": f"at most {error[np.isfinite(error)].max(initial=0):.2e}",
+            "error": describe_errors(self.error_estimate),
             "stats": ", ".join(f"{np.sum(count)} {name}" for name, count in self.stats.items()),
         }
         return "\n".join([head, *(f"  {name:13}{text}" for name, text in lines.items())])
+
+
+def describe_errors(estimate: dict[str, Any]) -> str:
+    """The largest estimates of a run or a batch."""
+    time, space = (np.fmax.reduce(np.ravel(estimate[name])) for name in ("time", "space"))
+    if np.isnan(time):
+        return "not estimated"
+    return f"about {time:.0e} from the steps" + (f", {space:.0e} from the grid" if space else "")

@@ -6,21 +6,22 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Int, PyTree
 
 from ..methods import Method
 from ..support import memory
-from ..support.status import Code, SolveError, Status
-from ..support.transforms import batch_max, concrete, is_eager, one_or_nan, replace
+from ..support.status import Code, SolveError
+from ..support.transforms import concrete, is_eager, replace
 from ..systems import System
-from . import enclosing_sweep
+from . import enclosing_sweep, meshes
+from .accuracy import Accuracy, warn_if_poor
 from .differentiation import integrate
 from .endpoints import begin, finish
 from .integrator import Integrator, LoopState
 from .loops import Run, run_open
-from .progress import fraction_done, open_bar, report, show_fraction
+from .progress import can_report, fraction_done, open_bar, report, show_fraction
+from .raising import raise_on_failure
 from .request import Request, make_request
 from .solution import Solution
 
@@ -66,7 +67,8 @@ def solve(
             jump in H counts as work, and derivatives reach the times.
         method: `HBVM`, `ExponentialHBVM`, `SplitStep`, `StormerVerlet` or `BlanesMoan`. By default,
             one that conserves the energy, which `Solution.method` names; with `h`, HBVM(12, 6).
-        t_eval: The times to save, in order within `t_span`. By default, the two ends.
+        t_eval: The times to save, in order within `t_span`; at most 20 million. By default, the
+            two ends.
         observe: A function of `(t, state)` whose result is saved in place of the state.
         throw: Whether a failure raises. If not, later rows are NaN and `status` gives the reason.
         max_steps: A limit on the steps. Reverse mode needs one if their number is not known while
@@ -75,6 +77,10 @@ def solve(
 
     Raises:
         SolveError: The run failed. Under `jit`, JAX wraps the message in its own runtime error.
+
+    Warns:
+        AccuracyWarning: `Solution.error_estimate` or the energy error shows a poor result. Under
+            `jit`, `vmap` or `grad` nothing warns: read the estimate.
     """
     request = make_request(
         system,
@@ -92,18 +98,34 @@ def solve(
     # The rows are filled in a loop, and then copied once.
     needed = 2 * request.bytes_saved()
     what = f"Saving {len(request.ts):,} times"
-    memory.require_memory(what, needed, memory.device_memory())
+    memory.require_memory(what, needed, memory.device_memory(memory.committed_device(request)))
+    request = meshes.replicated(request)
+
+    def traced(request: Request, throw: bool, progress: bool) -> tuple[Solution, Accuracy]:
+        attempts = request.most_attempts()
+        return meshes.with_automatic_sharding(
+            lambda request: _solve_traced(request, attempts, throw, progress, needed), request
+        )
 
     if enclosing_sweep.tracing.value:
-        # The sweep shows the progress and reports the failures of all its members.
+        # The sweep shows the progress, and reports the failures and errors of all its members.
         declared = _declared_to_sweep(request, throw, progress)
-        return _solve_traced(declared, request.most_attempts(), False, False, needed)
+        return enclosing_sweep.report(*traced(declared, False, False))
     if not is_eager(request):
-        return _solve_traced(request, request.most_attempts(), throw, progress, needed)
-    solution = _solve_in_slices(request, progress)
-    if throw and np.asarray(solution.status.code) != Code.OK:
-        raise SolveError(f"The run {solution.status.message}", solution)
+        return traced(request, throw, progress and can_report())[0]
+    solution, accuracy = _solve_in_slices(request, progress)
+    if np.asarray(solution.status.code) == Code.OK:
+        warn_if_poor(accuracy, "The solution", request.labels.control)
+    elif throw:
+        raise SolveError(_failure_message(request.system, solution), solution)
     return solution
+
+
+def _failure_message(system: System, solution: Solution) -> str:
+    message, status = f"The run {solution.status.message}", solution.status
+    if int(status.code) in (Code.MAX_STEPS, Code.UNSTABLE) or solution._checkpoint is None:
+        return message
+    return f"{message} {system.explain(solution._checkpoint['state'], status.time)}".rstrip()
 
 
 def _declared_to_sweep(request: Request, throw: bool, progress: bool) -> Request:
@@ -121,38 +143,15 @@ def _declared_to_sweep(request: Request, throw: bool, progress: bool) -> Request
 @functools.partial(jax.jit, static_argnums=(1, 2, 3, 4))
 def _solve_traced(
     request: Request, attempts: int | None, throw: bool, progress: bool, needed: int
-) -> Solution:
+) -> tuple[Solution, Accuracy]:
     memory.require_memory_when_batched(needed, request)
     integrator, start = begin(request)
     run = integrate(integrator, start, attempts=attempts, report=report if progress else None)
     if progress:
         report(integrator, run.state, last=True)
     if throw:
-        run = _raise_on_failure(run)
+        run = raise_on_failure(run)
     return finish(request, integrator, start, run)
-
-
-def _raise_on_failure(run: Run) -> Run:
-    state = run.state
-    status = jax.lax.stop_gradient(Status(state.code, state.current.t))
-
-    def raise_error() -> Array:
-        flag = jax.ShapeDtypeStruct((), bool)
-        return jax.pure_callback(_raise, flag, status, vmap_method="broadcast_all")
-
-    fine = jax.lax.cond(batch_max(state.code != Code.OK), raise_error, lambda: jnp.bool_(True))
-    # The results must depend on the check, or XLA would drop it.
-    saved = run.saved._replace(valid=run.saved.valid & fine)
-    current = state.current._replace(y=state.current.y * one_or_nan(fine))
-    return run._replace(saved=saved, state=state._replace(current=current))
-
-
-def _raise(status: Status) -> None:
-    codes = np.asarray(status.code)
-    index = np.unravel_index(np.argmax(codes != Code.OK), codes.shape)
-    first = Status(codes[index], np.asarray(status.time)[index])
-    who = f"Member {list(map(int, index))} of the batch" if index else "The run"
-    raise SolveError(f"{who} {first.message} With throw=False, the results so far are kept.")
 
 
 @jax.jit
@@ -169,7 +168,7 @@ def _run_slice(integrator: Integrator, run: Run, pause_at: Int[Array, ""]) -> Ru
 _finish = jax.jit(finish)
 
 
-def _solve_in_slices(request: Request, progress: bool) -> Solution:
+def _solve_in_slices(request: Request, progress: bool) -> tuple[Solution, Accuracy]:
     integrator, start, run = _begin(request)
     bar = open_bar("solve") if progress else None
     done, steps = 0, min(max(_BYTES_IN_FIRST_SLICE // memory.size_in_bytes(start.main), 1), 256)

@@ -2,6 +2,7 @@
 
 import inspect
 import operator
+import sys
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -53,6 +54,16 @@ def numbers(
         raise ValueError(f"{name} contains NaN or infinity: give finite values.")
     dtype = np.result_type(real_dtype(), np.complex64) if allow_complex else real_dtype()
     return array.astype(dtype)
+
+
+def length(value: Any) -> int:
+    """How many entries a list has, without reading them; 0 if it does not say."""
+    try:
+        return len(value)
+    except TypeError:
+        return 0
+    except OverflowError:
+        return sys.maxsize
 
 
 def positive(name: str, value: Any, *, allow_infinite: bool = False) -> Any:

@@ -1,32 +1,32 @@
 """Refuse work whose results cannot fit, before any of it is done."""
 
 import math
-from pathlib import Path
+from typing import Any
 
 import jax
-import psutil
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, PyTree
 
-# A container or a cluster job is killed at its own limit, far below the machine's memory.
-_GROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+from .limits import host_memory
+from .transforms import is_traced
 
 
 def size_in_bytes(tree: PyTree) -> int:
     return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
 
 
-def host_memory() -> int:
-    limits = [psutil.virtual_memory().total]
-    for path in map(Path, _GROUP_LIMITS):
-        if path.is_file() and (text := path.read_text().strip()).isdigit():
-            limits.append(int(text))
-    return min(limits)
+def device_memory(device: Any = None) -> int:
+    """Of `device`, or of the one that JAX uses by default."""
+    device = device or jax.config.jax_default_device
+    if device is None or isinstance(device, str):
+        device = jax.local_devices(backend=device)[0]
+    return (device.memory_stats() or {}).get("bytes_limit") or host_memory()
 
 
-def device_memory() -> int:
-    statistics = jax.local_devices()[0].memory_stats() or {}
-    return statistics.get("bytes_limit") or host_memory()
+def committed_device(tree: PyTree) -> Any:
+    """Where a computation on `tree` must run, or None."""
+    arrays = [x for x in jax.tree.leaves(tree) if isinstance(x, jax.Array) and not is_traced(x)]
+    return next((d for x in arrays if x.committed for d in x.sharding.addressable_devices), None)
 
 
 def require_memory(what: str, needed: int, available: int) -> None:

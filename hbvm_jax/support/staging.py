@@ -5,6 +5,7 @@ old one keeps the values that its globals had when it was first traced. Tracing 
 keying on the program avoids both, and exposes closed-over parameters to custom derivative rules.
 """
 
+import enum
 import functools
 import hashlib
 from collections.abc import Callable, Hashable, Iterator
@@ -14,7 +15,10 @@ import equinox as eqx
 import jax
 import numpy as np
 from jax.extend import core
+from jax.sharding import AbstractMesh
 from jaxtyping import Array, PyTree
+
+from . import jaxprs
 
 
 class Program:
@@ -23,7 +27,12 @@ class Program:
     def __init__(self, jaxpr: core.Jaxpr, outputs: PyTree[jax.ShapeDtypeStruct]) -> None:
         self.jaxpr = jaxpr
         self.outputs = outputs
-        self._key = (_describe(jaxpr), jax.tree.structure(outputs))
+        names, arrays = _contents(jaxpr)
+        #: The names of all its primitives.
+        self.primitives = names
+        # A jitted function keeps its NumPy arrays to itself, and they can be changed in place.
+        numbers = tuple(hashlib.sha256(array.tobytes()).digest() for array in arrays)
+        self._key = (_describe(jaxpr), numbers, jax.tree.structure(outputs))
         self._hash = hash(self._key)
 
     def __hash__(self) -> int:
@@ -40,8 +49,8 @@ class Staged(eqx.Module):
     program: Program = eqx.field(static=True)
 
     def __call__(self, *args: PyTree) -> PyTree:
-        function = core.jaxpr_as_fun(core.ClosedJaxpr(self.program.jaxpr, []))
-        outputs = function(*self.constants, *jax.tree.leaves(args))
+        inputs = *self.constants, *jax.tree.leaves(args)
+        outputs = jax.core.eval_jaxpr(self.program.jaxpr, [], *inputs)
         return jax.tree.unflatten(jax.tree.structure(self.program.outputs), outputs)
 
     @property
@@ -51,7 +60,10 @@ class Staged(eqx.Module):
         return any(atom is jaxpr.invars[-1] for atom in read)
 
     def fingerprint(self) -> str:
-        """A digest of the program and its numbers that is the same in another process."""
+        """A digest of the program and its numbers that is the same in another process.
+
+        It cannot see what a host callback computes.
+        """
         digest = hashlib.sha256()
         for text in _portable((_describe(self.program.jaxpr), *self.constants)):
             digest.update(text)
@@ -60,10 +72,13 @@ class Staged(eqx.Module):
 
 def stage(function: Callable[..., PyTree], *args: PyTree) -> Staged:
     """Trace `function` at the shapes of `args`, and lift out every real number that it holds."""
-    # The fresh lambda defeats JAX's trace cache.
-    closed, outputs = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*args)
-    jaxpr = closed.jaxpr
-    variables, constants = list(jaxpr.constvars), list(closed.consts)
+    # Each equation records the mesh, and the program may be run under another.
+    mesh = jax.sharding.get_abstract_mesh()
+    with jax.sharding.use_abstract_mesh(mesh if mesh.manual_axes else AbstractMesh((), ())):
+        # The fresh lambda defeats JAX's trace cache.
+        traced, outputs = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*args)
+    jaxpr, constants = jaxprs.split(traced)
+    variables = list(jaxpr.constvars)
 
     def lift(atom: Any) -> Any:
         aval = atom.aval
@@ -126,12 +141,23 @@ def _describe(jaxpr: core.Jaxpr) -> Hashable:
     return inputs, eqns, tuple(map(name, jaxpr.outvars))
 
 
+@functools.lru_cache(maxsize=128)
+def _contents(jaxpr: core.Jaxpr) -> tuple[frozenset[str], list[np.ndarray]]:
+    """The names of the primitives, and the NumPy arrays that inner programs hold."""
+    names, arrays = {eqn.primitive.name for eqn in jaxpr.eqns}, []
+    for program in (inner for eqn in jaxpr.eqns for inner in jaxprs.inner_programs(eqn)):
+        inner, constants = jaxprs.split(program)
+        inner_names, inner_arrays = _contents(inner)
+        names |= inner_names
+        arrays += [np.asarray(x) for x in constants if not isinstance(x, jax.Array)] + inner_arrays
+    return frozenset(names), arrays
+
+
 def _describe_parameter(value: Any) -> Hashable:
-    if isinstance(value, core.ClosedJaxpr):
-        # Identity is a sound key for the constants; equal values at worst compile again.
-        return _describe(value.jaxpr), tuple(map(_ByIdentity, value.consts))
-    if isinstance(value, core.Jaxpr):
-        return _describe(value)
+    if jaxprs.is_program(value):
+        # Equal values in another array at worst compile again.
+        jaxpr, constants = jaxprs.split(value)
+        return _describe(jaxpr), tuple(map(_ByIdentity, constants))
     if isinstance(value, tuple | list):
         return tuple(map(_describe_parameter, value))
     try:
@@ -154,7 +180,9 @@ def _portable(key: Any) -> Iterator[bytes]:
         yield from _portable(jax.random.key_data(key))
     elif isinstance(key, jax.Array | np.ndarray | np.generic):
         yield np.asarray(key).tobytes()
-    elif isinstance(key, str | bytes | int | float | np.dtype | core.Primitive):
+    elif isinstance(
+        key, str | bytes | int | float | complex | enum.Enum | np.dtype | core.Primitive
+    ):
         yield f"{key!r},".encode()
     else:
         yield f"{type(key).__name__}{getattr(key, 'shape', '')},".encode()

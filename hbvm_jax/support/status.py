@@ -21,18 +21,21 @@ class Code:
     STEP_UNDERFLOW = 5
     BAD_STEP = 6
     BAD_TIMES = 7
+    FORCE_NOT_FINITE = 8
 
 
 _REASONS = {
     Code.NOT_CONVERGED: (
         "the stage iteration did not converge",
         "Use a smaller h, pass tol in place of h, or choose iteration=Newton() with a larger "
-        "max_iterations. If every h fails at this time, the solution blows up there.",
+        "max_iterations. If every h fails at this time, the solution blows up there, or the force "
+        "has too few digits, as in half precision.",
     ),
     Code.NOT_FINITE: (
-        "the state or its energy is not finite",
+        "the state, its energy or its force is not finite",
         "Check the initial data and parameters for NaN, and that the energy is defined where "
-        "the solution goes. Otherwise use a smaller h.",
+        "the solution goes, with no norm, square root or logarithm at zero. Otherwise use a "
+        "smaller h.",
     ),
     Code.UNSTABLE: (
         "h is beyond the stability limit of the explicit method",
@@ -49,6 +52,12 @@ _REASONS = {
         "t_span or t_eval is invalid, or jumps holds a NaN",
         "Both must be finite, t_eval must run in order within t_span, and a continued run must "
         "start where it stopped.",
+    ),
+    Code.FORCE_NOT_FINITE: (
+        "the force is not finite",
+        "The usual cause is a norm or a square root at zero, which has no derivative: write "
+        "jnp.sum(q**2) for norm(q)**2, or add a small ε under the root, as in ρ + ε. If the "
+        "first step leaves the domain of the energy, use a smaller h.",
     ),
 }
 

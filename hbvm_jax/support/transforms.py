@@ -39,7 +39,18 @@ def epsilon() -> float:
 
 def as_array(value: Any, dtype: np.dtype | None = None) -> Any:
     """Convert known numbers with NumPy, where it compiles nothing and they stay known."""
-    return jnp.asarray(value, dtype) if is_traced(value) else np.asarray(value, dtype)
+    if isinstance(value, tuple | list) and any(map(_is_half, jax.tree.leaves(value))):
+        value = jax.tree.map(lambda x: x.astype(np.float32) if _is_half(x) else x, value)
+    array = jnp.asarray(value, dtype) if is_traced(value) else np.asarray(value, dtype)
+    return array.astype(np.float32) if _is_half(array) else array
+
+
+def _is_half(value: Any) -> bool:
+    """Whether it has floats narrower than float32, which NumPy and files know in part or not."""
+    dtype = getattr(value, "dtype", None)
+    return (
+        isinstance(dtype, np.dtype) and dtype.itemsize < 4 and jnp.issubdtype(dtype, jnp.floating)
+    )
 
 
 def select(condition: Bool[ArrayLike, ""], if_true: Tree, if_false: Tree) -> Tree:
@@ -75,14 +86,34 @@ def times(factor: ArrayLike, array: Array) -> Array:
     return jnp.broadcast_to(jnp.asarray(factor, array.dtype), array.shape) * array
 
 
+def fraction(part: Float[ArrayLike, "..."], whole: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+    """part/whole for numbers that are not negative: at most one, and zero for 0/0."""
+    part, whole = jnp.broadcast_arrays(part, whole)
+    return part / jnp.maximum(jnp.maximum(whole, part), jnp.finfo(real_dtype()).tiny)
+
+
+def without_derivative(tree: Tree) -> Tree:
+    """`stop_gradient` for a pytree in which some leaves are not arrays, and must stay so."""
+    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if eqx.is_inexact_array(x) else x, tree)
+
+
 def largest(*arrays: Float[Array, "*shape"]) -> tuple[Float[Array, ""], ...]:
     """The largest magnitude in each array, in one kernel. A `max` would take three for each."""
+    return _reduce_magnitudes(jnp.maximum, arrays)
+
+
+def totals(*arrays: Float[Array, "*shape"]) -> tuple[Float[Array, ""], ...]:
+    """The sum of the magnitudes in each array, in one kernel."""
+    return _reduce_magnitudes(jnp.add, arrays)
+
+
+def _reduce_magnitudes(operation: Any, arrays: tuple[Array, ...]) -> tuple[Float[Array, ""], ...]:
     zeros = [jnp.zeros((), array.dtype) for array in arrays]
     return tuple(
         jax.lax.reduce(
             [jnp.abs(array) for array in arrays],
             zeros,
-            lambda a, b: list(map(jnp.maximum, a, b)),
+            lambda a, b: list(map(operation, a, b)),
             range(arrays[0].ndim),
         )
     )

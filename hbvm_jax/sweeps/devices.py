@@ -1,7 +1,6 @@
 """Run batches on the cores of one device, on several devices, or on several machines."""
 
 import functools
-import os
 import queue
 import threading
 from collections.abc import Callable, Generator, Sequence
@@ -14,13 +13,12 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
+from ..support.limits import host_cores
 from ..support.staging import Staged
-from .members import Members
+from .members import Leaves, Members
 from .schedule import Batch
 from .stoppable import call_stoppably, new_flag
 from .workers import Workers
-
-Leaves = list[np.ndarray]
 
 
 def choose_devices(devices: Sequence[Any] | None) -> list[Any]:
@@ -32,15 +30,11 @@ def choose_devices(devices: Sequence[Any] | None) -> list[Any]:
     return chosen
 
 
-def spans_processes(devices: list[Any]) -> bool:
-    return len({device.process_index for device in devices}) > 1
-
-
 def count_workers(devices: list[Any]) -> int:
     """One batch a core on a lone CPU device: XLA runs a loop of small operations on one thread."""
     if len(devices) > 1 or devices[0].platform != "cpu":
         return 1
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return host_cores()
 
 
 @functools.partial(jax.jit, static_argnums=(3, 4))
@@ -73,6 +67,7 @@ def evaluate(
 class Runner:
     def __init__(self, members: Members, devices: list[Any]) -> None:
         self._members, self._devices = members, devices
+        self.spans_processes = len({device.process_index for device in devices}) > 1
         self._mesh = Mesh(np.array(devices), ("members",))
         self._programs: dict[tuple[int, int], Callable[[list[Array]], list[Array]]] = {}
         self._flag = new_flag()
@@ -125,7 +120,7 @@ class Runner:
         leaves = jax.block_until_ready(self._compile(batch)(self._arguments(batch)))
         # Read after the program has ended: if the flag is still clear, no loop was cut short.
         flag = self._flag.copy()
-        if spans_processes(self._devices):
+        if self.spans_processes:
             leaves, flag = multihost_utils.process_allgather((leaves, flag), tiled=True)
         if flag.any():
             raise RuntimeError("The sweep was stopped in one of its processes.")

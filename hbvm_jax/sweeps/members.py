@@ -1,6 +1,7 @@
 """The members of a sweep: its axes, and its function traced for them."""
 
 import dataclasses
+import functools
 import itertools
 import math
 from collections.abc import Callable, Mapping
@@ -14,11 +15,17 @@ from jaxtyping import Int, PyTree
 
 from ..stepping import enclosing_sweep
 from ..support import arguments
-from ..support.staging import Staged
+from ..support.staging import Staged, stage
 from ..support.transforms import as_array
+from .estimates import with_accuracy
 from .result import is_solution
 
 Indices = Int[np.ndarray, " members"]
+Leaves = list[np.ndarray]
+
+MOST_MEMBERS = 20_000_000
+# Each takes about a second to trace, and several to compile.
+_MOST_PROGRAMS = 10_000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -26,6 +33,8 @@ class Variant:
     """The members that share a value on every axis that cannot be traced, and so one program."""
 
     function: Staged
+    #: The same, which returns the `Members.leaves`.
+    with_accuracy: Staged
     members: Indices
 
 
@@ -44,6 +53,18 @@ class Members:
     def shape(self) -> tuple[int, ...]:
         return tuple(len(values) for values in self.axes.values())
 
+    @property
+    def leaves(self) -> list[jax.ShapeDtypeStruct]:
+        """Of the output, and then the member's worst errors."""
+        return jax.tree.leaves(self.variants[0].with_accuracy.program.outputs)
+
+    @property
+    def estimates(self) -> list[int]:
+        """The places among `leaves` of the solutions' error estimates, and of the member's."""
+        numbered = jax.tree.unflatten(jax.tree.structure(self.outputs), range(len(self.leaves) - 1))
+        solutions = filter(is_solution, jax.tree.leaves(numbered, is_leaf=is_solution))
+        return [*jax.tree.leaves([x.error_estimate for x in solutions]), len(self.leaves) - 1]
+
     def __len__(self) -> int:
         return math.prod(self.shape)
 
@@ -60,7 +81,10 @@ def trace_members(function: Callable[..., PyTree], axes: Mapping[str, Any]) -> M
         raise TypeError(f"function must be callable; got {function!r}.")
     if not isinstance(axes, Mapping) or not axes or not all(isinstance(n, str) for n in axes):
         raise ValueError('axes must map one or more names to values, such as {"h": [1, 0.5]}.')
+    # Before any axis is read, and again for those that did not know their length.
+    _check_members(math.prod(arguments.length(axis) or 1 for axis in axes.values()))
     values = {name: _axis(name, axis) for name, axis in axes.items()}
+    _check_members(math.prod(map(len, values.values())))
     numeric = tuple(name for name, axis in values.items() if axis.dtype.kind in "biufc")
     inexact = tuple(name for name in numeric if values[name].dtype.kind in "fc")
     try:
@@ -72,10 +96,18 @@ def trace_members(function: Callable[..., PyTree], axes: Mapping[str, Any]) -> M
     return _trace(function, values, inexact)
 
 
+def _check_members(count: int) -> None:
+    if count > MOST_MEMBERS:
+        raise ValueError(
+            f"The sweep has {count:,} members or more, and the limit is {MOST_MEMBERS:,}. Use "
+            "fewer values, or split it into several sweeps."
+        )
+
+
 def _axis(name: str, values: Any) -> Any:
     is_list = np.iterable(values) and not isinstance(values, str | Mapping)
     if is_list and not hasattr(values, "shape"):
-        values = list(values)
+        values = list(itertools.islice(values, MOST_MEMBERS + 1))
     if not is_list or len(values) == 0:
         raise ValueError(f"The axis {name!r} must be a list or an array of one or more values.")
     try:
@@ -93,6 +125,11 @@ def _trace(
     shape = tuple(len(values) for values in axes.values())
     numbers = np.arange(math.prod(shape)).reshape(shape)
     fixed = {name: values.tolist() for name, values in axes.items() if name not in traced}
+    if (programs := math.prod(map(len, fixed.values()))) > _MOST_PROGRAMS:
+        raise ValueError(
+            f"The values of {' and '.join(fixed)} cannot be traced, and need {programs:,} "
+            f"programs; the limit is {_MOST_PROGRAMS:,}. Use fewer, or floats, which share one."
+        )
     examples = [jax.ShapeDtypeStruct(axes[name].shape[1:], axes[name].dtype) for name in traced]
 
     def variant(choice: dict[str, int]) -> Variant:
@@ -103,7 +140,8 @@ def _trace(
 
         with enclosing_sweep.tracing(True):
             staged = arguments.stage_function("The swept function", member, *examples)
-        return Variant(staged, numbers[tuple(choice.get(n, slice(None)) for n in axes)].ravel())
+        chosen = numbers[tuple(choice.get(name, slice(None)) for name in axes)].ravel()
+        return Variant(staged, stage(functools.partial(with_accuracy, staged), *examples), chosen)
 
     choices = itertools.product(*(range(len(values)) for values in fixed.values()))
     variants = [variant(dict(zip(fixed, choice, strict=True))) for choice in choices]

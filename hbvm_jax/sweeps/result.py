@@ -3,9 +3,10 @@ from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
-from jaxtyping import Bool, PyTree
+from jaxtyping import Bool, Float, PyTree
 
 from ..stepping import Solution
+from ..stepping.solution import unknown_errors
 
 if TYPE_CHECKING:
     import xarray
@@ -22,10 +23,17 @@ class Sweep:
     Attributes:
         values: The function's output as NumPy arrays, each with one leading dimension an axis.
         axes: The values along each axis, by name, in order.
+        error_estimate: For each member, the largest `Solution.error_estimate` among its solves that
+            succeeded, returned or not. NaN if unknown, and under `jit`, `vmap` or `grad`.
     """
 
     values: PyTree
     axes: dict[str, np.ndarray]
+    error_estimate: dict[str, Float[np.ndarray, "*axes"]] = dataclasses.field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if not self.error_estimate:
+            self.error_estimate.update(unknown_errors(tuple(map(len, self.axes.values()))))
 
     @property
     def ok(self) -> Bool[np.ndarray, "*axes"]:

@@ -52,7 +52,7 @@ def schedule(
     width = math.ceil(share / math.ceil(share / max(batch_size, 1)))
     size = width * len(devices)
     return [
-        Batch(variant.function, group[start : start + size], width)
+        Batch(variant.with_accuracy, group[start : start + size], width)
         for group in (group[missing[group]] for group in groups)
         for start in range(0, len(group), size)
     ]

@@ -12,8 +12,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend import core
 from jaxtyping import Array, UInt8
+
+from ..support import jaxprs
 
 # A loop reads another copy of the flag at each turn, or a compiler would read it only once.
 _FLAG_COPIES = 64
@@ -21,8 +22,6 @@ _FLAG_COPIES = 64
 _ALIGNMENT = 64
 # Scans up to this length, such as those over a method's stages, run to their end.
 _SHORT_SCAN = 32
-# Primitives that only call their jaxpr, once nothing is left to differentiate.
-_CALLS = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2"}
 
 
 def new_flag() -> UInt8[np.ndarray, " copies"]:
@@ -31,25 +30,16 @@ def new_flag() -> UInt8[np.ndarray, " copies"]:
 
 
 def _may_last(eqn: Any) -> bool:
-    name = eqn.primitive.name
-    if name == "while" or (name == "scan" and eqn.params["length"] > _SHORT_SCAN):
-        return True
-    return any(_may_last(e) for inner in core.jaxprs_in_params(eqn.params) for e in inner.eqns)
+    return any(
+        e.primitive.name == "while"
+        or (e.primitive.name == "scan" and e.params["length"] > _SHORT_SCAN)
+        for e in jaxprs.nested([eqn])
+    )
 
 
 def call_stoppably(flag: Array, program: Any, *inputs: Any) -> list[Any]:
     """Evaluate a jaxpr. Once `flag` is set its loops end early, and the results mean nothing."""
-    jaxpr, constants = getattr(program, "jaxpr", program), getattr(program, "consts", [])
-    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *inputs], strict=True))
-
-    def read(atom: Any) -> Any:
-        return atom.val if isinstance(atom, core.Literal) else values[atom]
-
-    for eqn in jaxpr.eqns:
-        with eqn.ctx.manager:
-            outputs = _apply(flag, eqn, [read(atom) for atom in eqn.invars])
-        values.update(zip(eqn.outvars, outputs, strict=True))
-    return [read(atom) for atom in jaxpr.outvars]
+    return jaxprs.interpret(program, inputs, functools.partial(_apply, flag))
 
 
 def _apply(flag: Array, eqn: Any, inputs: list[Any]) -> Sequence[Any]:
@@ -63,10 +53,9 @@ def _apply(flag: Array, eqn: Any, inputs: list[Any]) -> Sequence[Any]:
         if name == "cond" and not params.get("branches_platforms"):
             branches = [functools.partial(call_stoppably, flag, b) for b in params["branches"]]
             return jax.lax.switch(inputs[0], branches, *inputs[1:])
-        if name in _CALLS:
-            return call_stoppably(flag, params.get("call_jaxpr", params.get("jaxpr")), *inputs)
-    outputs = eqn.primitive.bind(*inputs, **eqn.primitive.get_bind_params(params))
-    return outputs if eqn.primitive.multiple_results else [outputs]
+        if name in jaxprs.CALLS:
+            return call_stoppably(flag, next(jaxprs.inner_programs(eqn)), *inputs)
+    return jaxprs.bind(eqn, inputs)
 
 
 def _loop(flag: Array, goes_on: Callable[..., Any], body: Callable[..., Any], state: Any) -> Any:
@@ -79,10 +68,9 @@ def _loop(flag: Array, goes_on: Callable[..., Any], body: Callable[..., Any], st
 
 
 def _while(flag: Array, eqn: Any, inputs: list[Any]) -> list[Any]:
-    params = eqn.params
-    i, j = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
-    test = functools.partial(call_stoppably, flag, params["cond_jaxpr"], *inputs[:i])
-    body = functools.partial(call_stoppably, flag, params["body_jaxpr"], *inputs[i:j])
+    params, (for_test, for_body, carry) = eqn.params, jaxprs.while_operands(eqn, inputs)
+    test = functools.partial(call_stoppably, flag, params["cond_jaxpr"], *for_test)
+    body = functools.partial(call_stoppably, flag, params["body_jaxpr"], *for_body)
     if shape := params["cond_jaxpr"].out_avals[0].shape:
         # A loop under vmap runs until its last member ends, and holds the others still.
         def held(_: Array, state: list[Any]) -> list[Any]:
@@ -92,26 +80,21 @@ def _while(flag: Array, eqn: Any, inputs: list[Any]) -> list[Any]:
                 for new, old in zip(body(*state), state, strict=True)
             ]
 
-        return _loop(flag, lambda _, state: test(*state)[0].any(), held, inputs[j:])
-    return _loop(flag, lambda _, state: test(*state)[0], lambda _, state: body(*state), inputs[j:])
+        return _loop(flag, lambda _, state: test(*state)[0].any(), held, carry)
+    return _loop(flag, lambda _, state: test(*state)[0], lambda _, state: body(*state), carry)
 
 
 def _scan(flag: Array, eqn: Any, inputs: list[Any]) -> list[Any]:
     body, length = eqn.params["jaxpr"], eqn.params["length"]
-
-    # Releases of JAX describe the operands differently, but in all the scanned ones gain an axis.
-    def unscanned(outer: list[Any], inner: list[Any]) -> int:
-        return sum(a.aval.ndim == b.ndim for a, b in zip(outer, inner, strict=True))
-
-    carried, j = unscanned(eqn.outvars, body.out_avals), unscanned(eqn.invars, body.in_avals)
-    i = j - carried
+    constants, carry, scanned = jaxprs.scan_operands(eqn, inputs)
+    carried = len(carry)
 
     def advance(turn: Array, state: list[Any]) -> list[Any]:
         at = length - 1 - turn if eqn.params["reverse"] else turn
-        rows = [jax.lax.dynamic_index_in_dim(x, at, keepdims=False) for x in inputs[j:]]
-        new = call_stoppably(flag, body, *inputs[:i], *state[:carried], *rows)
+        rows = [jax.lax.dynamic_index_in_dim(x, at, keepdims=False) for x in scanned]
+        new = call_stoppably(flag, body, *constants, *state[:carried], *rows)
         pairs = zip(state[carried:], new[carried:], strict=True)
         return new[:carried] + [jax.lax.dynamic_update_index_in_dim(*p, at, 0) for p in pairs]
 
     stacks = [jnp.zeros(var.aval.shape, var.aval.dtype) for var in eqn.outvars[carried:]]
-    return _loop(flag, lambda turn, _: turn < length, advance, inputs[i:j] + stacks)
+    return _loop(flag, lambda turn, _: turn < length, advance, carry + stacks)

@@ -1,122 +1,164 @@
 """A folder that keeps the finished batches of a sweep.
 
-Format 1. `sweep.json` holds the format, the axes, the outputs, and a fingerprint of the function.
-Each `batch-*.npz` holds `members`, their row-major numbers, and `output_i` for each output.
+`sweep.json` holds the format, the axes, the outputs, and the `identity` of the function. Each
+`batch-*.npz` holds `members`, their row-major numbers, and `output_i` for each output.
+
+Format 2 adds, to the manifest, a digest of the source and an `id`; and to a batch, that id and the
+error estimates, as `estimate_i`. So a batch of format 1 is one whose estimates are unknown, and a
+store is migrated by writing its manifest anew.
 """
 
+import contextlib
 import hashlib
 import json
 import os
-import platform
-import tempfile
 import warnings
-import zipfile
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
-from typing import IO, Any
+from typing import Any, NoReturn
 
 import jax
 import numpy as np
 
-from ..stepping.enclosing_sweep import SolveCall
+from ..support import files
 from ..support.arguments import summary
-from .members import Indices, Members, describe_outputs
+from ..support.transforms import as_array
+from .members import Indices, Leaves, Members, describe_outputs
 
-FORMAT = 1
-Leaves = list[np.ndarray]
-
-_ERROR_OVER_TOL = 1000
-_UNKNOWN_TOL = 1e-5
+FORMAT = 2
+Manifest = dict[str, Any]
 
 
 class Store:
     def __init__(
-        self, folder: str | os.PathLike[str], members: Members, calls: list[SolveCall]
+        self, folder: str | os.PathLike[str], members: Members, identity: dict[str, str]
     ) -> None:
-        tols = [_UNKNOWN_TOL if call.tol is None else call.tol for call in calls]
-        # Another release may choose other steps, and then agrees only to a multiple of tol.
-        self._accuracy = min(_ERROR_OVER_TOL * max(tols, default=0.0), 0.1)
         self._folder, self._size = Path(folder), len(members)
-        self._manifest = self._folder / "sweep.json"
-        fingerprints = "".join(variant.function.fingerprint() for variant in members.variants)
-        self._expected: dict[str, Any] = {
+        self._path, self._shapes = self._folder / "sweep.json", members.leaves
+        estimates = members.estimates
+        #: The places of the outputs proper among a member's leaves.
+        self.outputs = [i for i in range(len(self._shapes)) if i not in estimates]
+        self._keys = {i: f"output_{n}" for n, i in enumerate(self.outputs)}
+        self._keys |= {i: f"estimate_{n}" for n, i in enumerate(estimates)}
+        described = describe_outputs(members.outputs)
+        self._manifest: Manifest = {
             "format": FORMAT,
             "axes": [[name, _as_text(values)] for name, values in members.axes.items()],
-            "outputs": describe_outputs(members.outputs),
-            "function": hashlib.sha256(fingerprints.encode()).hexdigest(),
-            "environment": _environment(),
+            "outputs": [described[i] for i in self.outputs],
+            **identity,
         }
+        self._manifest["id"] = _new_id(self._manifest)
+        self._damaged: list[Path] = []
 
     def create_if_new(self) -> None:
-        if self._manifest.exists():
-            return
-        if any(self._folder.glob("batch-*.npz")):
-            self._refuse(f"its {self._manifest.name} is missing, so its batches cannot be trusted")
-        self._folder.mkdir(parents=True, exist_ok=True)
-        text = json.dumps(self._expected, indent=1)
-        _write_atomically(self._manifest, lambda file: file.write(text.encode()))
+        if not self._path.exists() and not self._batch_files():
+            files.make_folder(self._folder)
+            self._write_manifest(overwrite=False)
 
-    def check(self, compute: Callable[[Indices], Leaves]) -> None:
-        """Refuse a store that another sweep made."""
+    def read_manifest(self) -> Manifest:
+        """Refuses a store whose axes or outputs are those of another sweep."""
         try:
-            stored = json.loads(self._manifest.read_text())
+            stored = json.loads(self._path.read_text())
             if stored["format"] > FORMAT:
-                self._refuse(f"it has format {stored['format']}, which needs a newer hbvm_jax")
-            differs = {key: stored[key] != value for key, value in self._expected.items()}
+                self.refuse(f"it has format {stored['format']}, which needs a newer hbvm_jax")
+            keys = "axes", "outputs", "function", "environment"
+            differs = {key: stored[key] != self._manifest[key] for key in keys}
+        except FileNotFoundError:
+            self.refuse(f"its {self._path.name} is missing, so its batches cannot be trusted")
         except (json.JSONDecodeError, UnicodeDecodeError, KeyError, TypeError):
-            self._refuse(f"its {self._manifest.name} is damaged")
+            self.refuse(f"its {self._path.name} is damaged")
         if differs["axes"]:
             had = ", ".join(f"{name} ({len(values)} values)" for name, values in stored["axes"])
-            self._refuse(f"it was made with other axes or other values on them: {had}")
+            self.refuse(f"it was made with other axes or other values on them: {had}")
         if differs["outputs"]:
-            self._refuse("it was made by another function, whose output has other shapes or types")
-        # An upgrade changes every fingerprint. The stored numbers then have to decide.
-        if differs["function"] and not (differs["environment"] and self._reproduces(compute)):
-            self._refuse("it was made by another function, or with other parameter values")
+            self.refuse("it was made by another function, whose output has other shapes or types")
+        return stored
 
-    def batches(self) -> Iterator[tuple[Indices, Leaves]]:
-        for path in sorted(self._folder.glob("batch-*.npz")):
+    def batches(self, stored: Manifest) -> Iterator[tuple[Indices, Leaves]]:
+        store_id = _id_of(stored)
+        for path in self._batch_files():
             try:
-                yield self._read(path)
-            except (zipfile.BadZipFile, EOFError, KeyError, ValueError):
-                warnings.warn(f"{path} is damaged; its members are computed again.", stacklevel=4)
+                batch = self._read(path, store_id)
+            except MemoryError:
+                raise
+            except FileNotFoundError:
+                continue  # Another process has found it damaged.
+            except Exception:
+                # Garbled bytes can raise nearly anything in zipfile and in NumPy's parser.
+                self._damaged.append(path)
+                continue
+            yield batch
+
+    def adopt(self, stored: Manifest, *, has_results: bool) -> None:
+        """Record that the store is this function's, so that the next run need not check again."""
+        if has_results or stored["function"] == self._manifest["function"]:
+            self._manifest["id"] = _id_of(stored)
+        # A store that is read-only is still of use, and another process may have been quicker.
+        if stored != self._manifest:
+            with contextlib.suppress(OSError):
+                self._write_manifest(overwrite=True)
+        for path in self._damaged:
+            with contextlib.suppress(OSError):
                 path.replace(path.with_suffix(".damaged"))
+            warnings.warn(
+                f"{path} is damaged, or from another sweep; its members are computed again.",
+                stacklevel=4,
+            )
 
     def write(self, members: Indices, leaves: Leaves) -> None:
-        arrays: dict[str, Any] = {f"output_{i}": leaf for i, leaf in enumerate(leaves)}
+        arrays: dict[str, Any] = {key: as_array(leaves[i]) for i, key in self._keys.items()}
         # A name never stands for two sets of members, so no finished member is overwritten.
         digest = hashlib.sha256(members.tobytes()).hexdigest()[:8]
-        path = self._folder / f"batch-{members[0]:08d}-{digest}.npz"
-        _write_atomically(path, lambda file: np.savez(file, members=members, **arrays))
+        with files.draft_in(self._folder) as draft:
+            with draft.open("wb") as file:
+                np.savez(file, members=members, id=self._manifest["id"], **arrays)
+            files.publish(draft, self._folder / f"batch-{members[0]:08d}-{digest}.npz")
 
-    def _read(self, path: Path) -> tuple[Indices, Leaves]:
-        outputs = self._expected["outputs"]
-        with path.open("rb") as file, np.load(file, allow_pickle=False) as arrays:
-            members = arrays["members"]
-            leaves = [arrays[f"output_{i}"] for i in range(len(outputs))]
-        shapes = [(len(members), *output["shape"]) for output in outputs]
-        if [leaf.shape for leaf in leaves] != shapes or members.max() >= self._size:
-            raise ValueError("the batch belongs to another sweep")
-        return members, leaves
-
-    def _reproduces(self, compute: Callable[[Indices], Leaves]) -> bool:
-        """Whether the first and the last stored members come out as they did."""
-        samples = [(members[:1], [x[0].copy() for x in xs]) for members, xs in self.batches()]
-        for member, leaves in samples[:1] + samples[1:][-1:]:
-            for old, (new,) in zip(leaves, compute(member), strict=True):
-                # Counts of iterations may change between releases.
-                if np.issubdtype(old.dtype, np.inexact):
-                    slack = max(np.finfo(old.dtype).eps ** 0.5, self._accuracy)
-                    floor = slack * (np.abs(old[np.isfinite(old)]).max(initial=0) + slack**0.5)
-                    if not np.allclose(old, new, rtol=0, atol=floor, equal_nan=True):
-                        return False
-        return True
-
-    def _refuse(self, reason: str) -> None:
+    def refuse(self, reason: str) -> NoReturn:
         raise ValueError(
             f"The store {self._folder} cannot be used: {reason}. It has been left as it is; give "
             "another folder as `store`."
         )
+
+    def _batch_files(self) -> list[Path]:
+        return sorted(self._folder.glob("batch-*.npz"))
+
+    def _write_manifest(self, *, overwrite: bool) -> None:
+        with files.draft_in(self._folder) as draft:
+            draft.write_text(json.dumps(self._manifest, indent=1))
+            files.publish(draft, self._path, overwrite=overwrite)
+
+    def _read(self, path: Path, store_id: str) -> tuple[Indices, Leaves]:
+        with path.open("rb") as file, np.load(file, allow_pickle=False) as arrays:
+            members, is_current = arrays["members"], len(arrays) > 1 + len(self.outputs)
+            if is_current and arrays["id"] != store_id:
+                raise ValueError("the batch belongs to another sweep")
+            leaves = [
+                _restored(arrays[self._keys[i]], leaf)
+                if is_current or i in self.outputs
+                else np.full((len(members), *leaf.shape), np.nan, leaf.dtype)
+                for i, leaf in enumerate(self._shapes)
+            ]
+        shapes = [(len(members), *leaf.shape) for leaf in self._shapes]
+        if [x.shape for x in leaves] != shapes or not 0 <= min(members) <= max(
+            members
+        ) < self._size:
+            raise ValueError("the batch belongs to another sweep")
+        return members, leaves
+
+
+def _restored(array: np.ndarray, like: jax.ShapeDtypeStruct) -> np.ndarray:
+    # Format 1 wrote bfloat16 as plain bytes, and format 2 widens it.
+    return array.view(like.dtype) if array.dtype.kind == "V" else array.astype(like.dtype)
+
+
+def _id_of(stored: Manifest) -> str:
+    return stored.get("id") or _new_id(stored)
+
+
+def _new_id(manifest: Manifest) -> str:
+    """Stores of one function over the same axes share it, and so can be merged."""
+    return hashlib.sha256(repr([manifest["function"], manifest["axes"]]).encode()).hexdigest()[:16]
 
 
 def _as_text(values: np.ndarray) -> list[str]:
@@ -124,22 +166,3 @@ def _as_text(values: np.ndarray) -> list[str]:
     if values.dtype == object:
         return [summary(value) for value in values]
     return [repr(value) for value in values.tolist()]
-
-
-def _environment() -> str:
-    """Everything besides the user's function that its traced program depends on."""
-    sources = hashlib.sha256()
-    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
-        sources.update(path.read_bytes())
-    versions = f"jax {jax.__version__}, numpy {np.__version__}, hbvm_jax {sources.hexdigest()[:12]}"
-    return f"{versions}, {platform.machine()}, {jax.default_backend()}"
-
-
-def _write_atomically(path: Path, write: Callable[[IO[bytes]], object]) -> None:
-    with tempfile.TemporaryDirectory(prefix=".partial-", dir=path.parent) as scratch:
-        partial = Path(scratch, path.name)
-        with partial.open("wb") as file:
-            write(file)
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)

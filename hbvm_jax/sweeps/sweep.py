@@ -7,15 +7,19 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.experimental import multihost_utils
 from jaxtyping import PyTree
 
-from ..stepping.enclosing_sweep import find_solves
+from ..stepping.accuracy import is_poor, warn_if_poor
+from ..stepping.enclosing_sweep import Solves, find_solves
 from ..stepping.progress import open_bar
 from ..support import arguments, memory
+from ..support.limits import host_memory
 from ..support.transforms import is_eager
-from .devices import Leaves, Runner, choose_devices, count_workers, spans_processes
-from .members import Indices, Members, trace_members
+from .collection import Results
+from .devices import Runner, choose_devices, count_workers
+from .estimates import as_accuracy
+from .identity import Identity
+from .members import Members, trace_members
 from .result import Sweep
 from .schedule import Batch, schedule
 from .store import Store
@@ -38,12 +42,16 @@ def sweep(
     Args:
         function: A pure JAX function that returns arrays, solutions, or a pytree of them.
         axes: The values of each argument, by name. Numbers share one compiled program. Other
-            values, such as methods, and integers that set a size, compile one each.
+            values, such as methods, and integers that set a size, compile one each. The limits
+            are 20 million members and 10,000 programs.
         batch_size: The most members to run together on one device or core. By default, what
             suits the backend.
         devices: Where to run. By default, every device of every process.
         store: A folder that keeps each finished batch, so that a rerun computes only the rest.
         progress: Whether to show a bar.
+
+    Warns:
+        AccuracyWarning: Once, with the number of members whose solves were too coarse.
     """
     if batch_size is not None:
         batch_size = arguments.integer("batch_size", batch_size, 1)
@@ -54,31 +62,29 @@ def sweep(
             raise ValueError("A sweep under jit, vmap or grad cannot use a store: leave it out.")
         return _assemble(members, _map_traced(members, batch_size))
 
-    needed = len(members) * memory.size_in_bytes(members.outputs)
-    memory.require_memory(f"Keeping {len(members):,} members", needed, memory.host_memory())
+    needed = len(members) * memory.size_in_bytes(members.leaves)
+    memory.require_memory(f"Keeping {len(members):,} members", needed, host_memory())
     solves = [find_solves(v.function.program, len(members.traced)) for v in members.variants]
     calls = [call for found in solves for call in found.calls]
-    results, runner = _Results(members), Runner(members, devices)
-    if store is not None:
-        results.attach(Store(store, members, calls), runner, spans_processes(devices))
+    results = Results(members)
+    # The sweep brings its own mesh.
+    with jax.set_mesh(None):
+        runner = Runner(members, devices)
+        if store is not None:
+            identity = Identity(function, members, solves)
+            results.attach(Store(store, members, identity.record), identity, runner)
+        batches = _batches(members, solves, results.missing, batch_size, devices)
+        with contextlib.ExitStack() as stack:
+            bar = None
+            if jax.process_index() == 0 and (progress or any(call.progress for call in calls)):
+                bar = stack.enter_context(open_bar("sweep", len(members), (~results.missing).sum()))
+            for batch in stack.enter_context(contextlib.closing(runner.run(batches, results.keep))):
+                if bar is not None:
+                    bar.update(len(batch.members))
 
-    workers = count_workers(devices)
-    batches = []
-    for variant, found in zip(members.variants, solves, strict=True):
-        new = schedule(members, variant, found, results.missing, batch_size, devices, workers)
-        needed = sum(batch.width for batch in new[:workers]) * 2 * found.peak_bytes
-        memory.require_memory("A batch", needed, memory.device_memory())
-        batches += new
-
-    with contextlib.ExitStack() as stack:
-        bar = None
-        if jax.process_index() == 0 and (progress or any(call.progress for call in calls)):
-            bar = stack.enter_context(open_bar("sweep", len(members), (~results.missing).sum()))
-        for batch in stack.enter_context(contextlib.closing(runner.run(batches, results.keep))):
-            if bar is not None:
-                bar.update(len(batch.members))
-
-    result = _assemble(members, results.leaves)
+    *leaves, worst = results.leaves
+    accuracy = as_accuracy(worst.reshape(*members.shape, -1))
+    result = _assemble(members, leaves, time=accuracy.time, space=accuracy.space)
     if results.unsaved:
         warnings.warn(
             f"{len(results.unsaved)} batches could not be written to {store}: "
@@ -91,50 +97,27 @@ def sweep(
             "returned Solution's `status` why. Pass throw=False to solve to silence this.",
             stacklevel=2,
         )
+    poor = is_poor(accuracy).any(axis=0).sum()
+    warn_if_poor(accuracy, f"{poor} of {len(members)} members, which `error_estimate` shows,")
     return result
 
 
-class _Results:
-    """The outputs so far, in memory and in the store."""
-
-    def __init__(self, members: Members) -> None:
-        self._members = members
-        self._store: Store | None = None
-        shapes = jax.tree.leaves(members.outputs)
-        self.leaves = [np.empty((len(members), *leaf.shape), leaf.dtype) for leaf in shapes]
-        self.missing = np.ones(len(members), bool)
-        self.unsaved: list[OSError] = []
-
-    def attach(self, store: Store, runner: Runner, distributed: bool) -> None:
-        """Take what `store` has, and write to it from now on; one process writes for all."""
-        if not distributed or jax.process_index() == 0:
-            store.create_if_new()
-            self._store = store
-        if distributed:
-            multihost_utils.sync_global_devices("hbvm_jax store")
-
-        def compute(indices: Indices) -> Leaves:
-            (variant,) = (v for v in self._members.variants if indices[0] in v.members)
-            return runner.compute(Batch(variant.function, indices, 1))
-
-        store.check(compute)
-        for indices, leaves in store.batches():
-            self._fill(indices, leaves)
-        if distributed:
-            multihost_utils.assert_equal(self.missing, "Every process must see the same store.")
-
-    def keep(self, batch: Batch, leaves: Leaves) -> None:
-        self._fill(batch.members, leaves)
-        if self._store is not None:
-            try:
-                self._store.write(batch.members, leaves)
-            except OSError as error:
-                self.unsaved.append(error)
-
-    def _fill(self, indices: Indices, leaves: Leaves) -> None:
-        for whole, part in zip(self.leaves, leaves, strict=True):
-            whole[indices] = part
-        self.missing[indices] = False
+def _batches(
+    members: Members,
+    solves: list[Solves],
+    missing: np.ndarray,
+    batch_size: int | None,
+    devices: list[Any],
+) -> list[Batch]:
+    workers, batches = count_workers(devices), []
+    local = [device for device in devices if device.process_index == jax.process_index()]
+    available = min(map(memory.device_memory, local or [None]))
+    for variant, found in zip(members.variants, solves, strict=True):
+        new = schedule(members, variant, found, missing, batch_size, devices, workers)
+        needed = sum(batch.width for batch in new[:workers]) * 2 * found.peak_bytes
+        memory.require_memory("A batch", needed, available)
+        batches += new
+    return batches
 
 
 def _map_traced(members: Members, batch_size: int | None) -> list[Any]:
@@ -151,6 +134,7 @@ def _map_traced(members: Members, batch_size: int | None) -> list[Any]:
     return [jnp.concatenate(leaves)[order] for leaves in zip(*parts, strict=True)]
 
 
-def _assemble(members: Members, leaves: list[Any]) -> Sweep:
+def _assemble(members: Members, leaves: list[Any], **estimate: Any) -> Sweep:
     shaped = [leaf.reshape(*members.shape, *leaf.shape[1:]) for leaf in leaves]
-    return Sweep(jax.tree.unflatten(jax.tree.structure(members.outputs), shaped), members.axes)
+    values = jax.tree.unflatten(jax.tree.structure(members.outputs), shaped)
+    return Sweep(values, members.axes, estimate)

@@ -7,14 +7,16 @@ from typing import Any, ClassVar, Self, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from ..spaces import Space
 from ..spaces.space import COORDINATES
 from ..support import arguments
-from ..support.staging import Staged
-from ..support.transforms import epsilon, real_dtype, replace, times
+from ..support.forward_mode import with_forward_mode
+from ..support.transforms import epsilon, real_dtype, replace, times, totals
 from .operators import ModalOperator
+from .potential import stage_potential
 from .system import Modes, Scalar, System, Values
 
 # A mode counts as slow up to this multiple of the lowest frequency.
@@ -30,6 +32,8 @@ class FieldSystem(System):
     semilinear = True
     names: ClassVar[tuple[str, ...]] = ("u",)
     is_complex: ClassVar[bool] = False
+    #: What the potential is a function of.
+    argument: ClassVar[str] = "u"
 
     def __init__(self, space: Space, potential: Callable[..., Any]) -> None:
         if not isinstance(space, Space):
@@ -41,7 +45,8 @@ class FieldSystem(System):
         return self.potential(values, t)
 
     def gradient(self, values: Values, t: Scalar) -> Values:
-        return jax.grad(lambda u: jnp.sum(self.density(u, t)))(values)
+        gradient = jax.grad(lambda u: jnp.sum(self.density(u, t)))
+        return with_forward_mode(self.potential, lambda: gradient(values))
 
     def to_values(self, modes: Modes) -> Values:
         return self.space.basis.to_grid(modes)
@@ -78,6 +83,26 @@ class FieldSystem(System):
         amplitudes = times(self.space.basis.amplitudes, jnp.abs(modes))
         return jnp.sum(amplitudes.reshape(*modes.shape[:leading], -1), axis=-1)
 
+    def norms(self, *positions: Modes) -> tuple[Scalar, ...]:
+        return totals(*(times(self.space.basis.amplitudes, modes) for modes in positions))
+
+    def grid_error(self, position: Modes, change: Modes) -> tuple[Scalar, ...]:
+        return self.space.basis.errors(position, change)
+
+    def aliasing_error(self, position: Modes, t: Scalar) -> Scalar:
+        force = self.space.basis.aliasing(lambda values: self.gradient(values, t), position)
+        return force / sum((jnp.pi / spacing) ** 2 for spacing in self.space.spacing)
+
+    def volume(self, position: Modes) -> Scalar | float:
+        return math.prod(self.space.spacing) * math.prod(self.space.shape)
+
+    def energy_scale(self, y: Modes, t: Scalar) -> Scalar:
+        # Where H is far smaller, the potential is as large as these terms.
+        density = times(self.stiffness(), self.position(y) ** 2)
+        if self.separable:
+            density += y[1] * self.flow(y[1])
+        return math.prod(self.space.spacing) * totals(times(self.space.basis.weights, density))[0]
+
     def linear_part(self, shift: Scalar | float = 0.0) -> ModalOperator:
         zero = jnp.zeros((), real_dtype())
         return cast(ModalOperator, self.linearized(zero, zero, zero + shift))
@@ -95,12 +120,20 @@ class FieldSystem(System):
         return change / self.magnitude(change)
 
     def energies(self, y: Modes, t: Scalar) -> tuple[Scalar, Scalar]:
-        field = y[0] if self.separable else y
+        field = self.position(y)
         stored, supplied = self._local_energies(self.to_values(field), t)
         energy = stored + self.inner(field, times(self.stiffness(), field)) / 2
         if self.separable:
             energy += self.inner(y[1], self.flow(y[1])) / 2
         return energy, energy + supplied
+
+    def explain(self, state: PyTree, t: Scalar) -> str:
+        values = self._potential_argument(state)
+        slopes = np.asarray(_slopes(self.potential, values, t))
+        if np.isfinite(slopes).all():
+            return ""
+        index = np.unravel_index(np.argmin(np.isfinite(slopes)), slopes.shape)
+        return self._describe_slope(slopes[index], index, values[index])
 
     def staged(self, state: PyTree) -> tuple[Self, PyTree]:
         fields: PyTree
@@ -110,7 +143,8 @@ class FieldSystem(System):
             parts = arguments.pair("y0", state, self.names)
             fields = tuple(map(self._sample, self.names, parts))
         space = self.space.staged(self.is_complex)
-        return replace(self, space=space, potential=self._stage_potential()), fields
+        potential = stage_potential(self.potential, self.space)
+        return replace(self, space=space, potential=potential), fields
 
     def pack(self, state: PyTree) -> Modes:
         return self.to_modes(jnp.asarray(state))
@@ -119,11 +153,24 @@ class FieldSystem(System):
         values = self.to_values(y)
         return values if len(self.names) == 1 else tuple(values)
 
+    def _potential_argument(self, state: PyTree) -> Float[np.ndarray, "*grid"]:
+        return np.asarray(jax.tree.leaves(state)[0])
+
+    def _describe_slope(self, slope: float, index: tuple[Any, ...], value: float) -> str:
+        place = zip(COORDINATES, self.space.grid, strict=False)
+        point = ", ".join(f"{name} = {np.asarray(axis)[index]:.6g}" for name, axis in place)
+        u = self.argument
+        return (
+            f"The derivative of the potential is {slope} at {point}, where {u} = {value:.6g}. If "
+            f"it has a logarithm, root or quotient there, keep that from zero, as in {u} + ε."
+        )
+
     def _local_energies(self, values: Values, t: Scalar) -> tuple[Scalar, Scalar]:
         """The terms of the Hamiltonian that are not quadratic: reported, and counted as work."""
         stored = self.space.boundary_energy(values, t, stored=True)
         supplied = self.space.boundary_energy(values, t, stored=False)
-        return self.space.integrate(self.density(values, t)) + stored, supplied
+        density = with_forward_mode(self.potential, lambda: self.density(values, t))
+        return self.space.integrate(density) + stored, supplied
 
     def _sample(self, name: str, value: Any) -> Array:
         """A number, an array or a function of the coordinates, as values on the grid."""
@@ -138,45 +185,14 @@ class FieldSystem(System):
             )
         return arguments.broadcast(array, shape)
 
-    def _stage_potential(self) -> Staged:
-        """The potential as a function of the whole field and t."""
-        shape = self.space.shape
-        axes = COORDINATES[: len(shape)]
-        wanted = arguments.requested_names("potential", self.potential, 1, (*axes, "t"))
-
-        def local(u: Array, coordinates: dict[str, Array], t: Scalar) -> Array:
-            extra = {**coordinates, "t": t} if "t" in wanted else coordinates
-            return arguments.energy_value("potential", self.potential(u, **extra))
-
-        def whole(u: Float[Array, "*grid"], t: Scalar) -> Float[Array, "*grid"]:
-            coordinates = {a: self.space.grid[i] for i, a in enumerate(axes) if a in wanted}
-            pointwise = local
-            for _ in shape:
-                pointwise = jax.vmap(pointwise, (0, 0, None))
-            # Networks take one point at a time; closures over grid arrays take the whole grid.
-            try:
-                with jax.numpy_rank_promotion("allow"):
-                    density = pointwise(u, coordinates, t)
-                if density.shape == shape:
-                    return density
-            except arguments.NOT_TRACEABLE:
-                raise
-            except (IndexError, ValueError, TypeError):
-                pass
-            density = local(u, coordinates, t)
-            if density.shape != shape:
-                raise ValueError(
-                    f"potential must return one number for each point, not shape {density.shape}."
-                )
-            return density
-
-        return arguments.stage_function(
-            "potential", whole, arguments.shaped(*shape), arguments.shaped()
-        )
-
     def __repr__(self) -> str:
         potential = arguments.summary(self.potential)
         return f"{type(self).__name__}({self.space!r}, potential={potential})"
+
+
+@jax.jit
+def _slopes(potential: Any, values: Values, t: Scalar) -> Values:
+    return jax.grad(lambda values: jnp.sum(potential(values, t)))(values)
 
 
 def _on_grid(name: str, function: Callable[..., Any], grid: tuple[Array, ...]) -> Any:

@@ -33,7 +33,7 @@ class HamiltonianSystem(ParticleSystem):
         return canonical_flow(modes, -2)
 
     def energies(self, y: Modes, t: Scalar) -> tuple[Scalar, Scalar]:
-        energy = self.H(y, t)
+        energy = self.value(y, t)
         return energy, energy
 
     def staged(self, state: PyTree) -> tuple[Self, PyTree]:

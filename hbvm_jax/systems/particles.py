@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from ..support import arguments
+from ..support.forward_mode import with_forward_mode
 from ..support.staging import Staged
 from .operators import Dense, Operator
 from .system import Dynamics, Modes, Scalar, System, Values
@@ -59,12 +60,16 @@ class ParticleSystem(DenseDynamics, System):
         """The user's energy, staged as a function of the flattened values and t."""
 
     def gradient(self, values: Values, t: Scalar) -> Values:
-        return jax.grad(self.function)(values, t)
+        return with_forward_mode(self.function, lambda: jax.grad(self.function)(values, t))
+
+    def value(self, values: Values, t: Scalar) -> Scalar:
+        """Of the user's energy."""
+        return with_forward_mode(self.function, lambda: self.function(values, t))
 
     def power(self, values: Values, t: Scalar) -> Scalar | None:
         if not self.function.reads_last_argument:
             return None
-        return jax.jvp(lambda t: self.function(values, t), (t,), (jnp.ones_like(t),))[1]
+        return jax.jvp(lambda t: self.value(values, t), (t,), (jnp.ones_like(t),))[1]
 
     def pack(self, state: PyTree) -> Modes:
         return jnp.stack([self.layout.flatten(part) for part in state])

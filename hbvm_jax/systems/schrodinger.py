@@ -1,8 +1,12 @@
+import math
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from ..support.transforms import times
+from ..support.forward_mode import with_forward_mode
+from ..support.transforms import epsilon, real_dtype, times
 from .field import FieldSystem
 from .operators import Operator, Skew
 from .system import Modes, Scalar, Values, canonical_flow
@@ -21,6 +25,7 @@ class Schrodinger(FieldSystem):
 
     names = ("psi",)
     is_complex = True
+    argument = "ρ"
 
     # The force is not holomorphic, so ψ is held as the canonical pair (Re ψ, Im ψ).
     def pack(self, state: Complex[Array, "*grid"]) -> Modes:
@@ -30,7 +35,7 @@ class Schrodinger(FieldSystem):
         return jax.lax.complex(*self.to_values(y))
 
     def density(self, values: Values, t: Scalar) -> Float[Array, "*grid"]:
-        return self.potential(values[0] ** 2 + values[1] ** 2, t) / 2
+        return self.potential(values[0] ** 2 + values[1] ** 2 + _vacuum(), t) / 2
 
     def gradient(self, values: Values, t: Scalar) -> Values:
         return times(self.frequency(values[0] ** 2 + values[1] ** 2, t), values)
@@ -52,7 +57,11 @@ class Schrodinger(FieldSystem):
 
     def frequency(self, rho: Float[Array, "*grid"], t: Scalar) -> Float[Array, "*grid"]:
         """f′(ρ), the rate at which the potential turns the phase."""
-        return jax.grad(lambda rho: jnp.sum(self.potential(rho, t)))(rho)
+        slope = jax.grad(lambda rho: jnp.sum(self.potential(rho + _vacuum(), t)))
+        frequency = with_forward_mode(self.potential, lambda: slope(rho))
+        # The force f′ψ must vanish with ψ, as it does for ρ ln ρ and does not for √ρ.
+        singular = (rho == 0) & (jnp.abs(frequency) > 0.01 / math.sqrt(_vacuum()))
+        return jnp.where(singular, jnp.inf, frequency)
 
     def mass(self, psi: Complex[Array, "*times_and_grid"]) -> Float[Array, "*times"]:
         """∫ |ψ|². In a closed domain HBVM(s, s) conserves it to round-off, and k > s does not."""
@@ -69,3 +78,13 @@ class Schrodinger(FieldSystem):
             raise ValueError("The ends exert a force: momentum is offered in periodic spaces only.")
         slope = self.to_values(self.space.derivative(self.to_modes(jnp.imag(psi)), axis))
         return 2 * self.space.integrate(jnp.real(psi) * slope)
+
+    def _potential_argument(self, state: Complex[Array, "*grid"]) -> Float[np.ndarray, "*grid"]:
+        # The transforms turn a zero into round-off, and round-off into a zero.
+        rho = np.abs(state) ** 2
+        return np.where(rho > (16 * epsilon()) ** 2 * rho.max(), rho, 0.0).astype(rho.dtype)
+
+
+def _vacuum() -> float:
+    """Added to ρ, so that 0·ln 0 never arises. Any density above round-off absorbs it."""
+    return 4 * math.sqrt(np.finfo(real_dtype()).tiny)

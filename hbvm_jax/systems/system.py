@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from ..support import arguments
-from ..support.transforms import times
+from ..support.transforms import largest, times, totals
 from .operators import Operator
 
 Scalar = Float[Array, ""]
@@ -83,6 +83,14 @@ class Dynamics(eqx.Module):
         """The size of each component, or one for a whole field. `leading` axes are kept."""
         return jnp.abs(modes)
 
+    def norms(self, *positions: Modes) -> tuple[Scalar, ...]:
+        """For each, a bound on its largest value."""
+        return largest(*positions)
+
+    def position(self, y: Modes) -> Modes:
+        """The part of `y` that the potential acts on."""
+        return y[0] if self.separable else y
+
     def full_gradient(self, position: Modes, t: Scalar) -> Modes:
         """g."""
         gradient = self.to_modes(self.gradient(self.to_values(position), t))
@@ -120,6 +128,30 @@ class System(Dynamics):
     @abc.abstractmethod
     def energies(self, y: Modes, t: Scalar) -> tuple[Scalar, Scalar]:
         """The energy to report, and the Hamiltonian, which also holds terms that count as work."""
+
+    def grid_error(self, position: Modes, change: Modes) -> tuple[Scalar, ...]:
+        """The errors that a grid adds during `change` and has left in `position`, and the size."""
+        zero = jnp.zeros((), position.dtype)
+        return zero, zero, *self.norms(position)
+
+    def aliasing_error(self, position: Modes, t: Scalar) -> Scalar:
+        """The error in `position` from the part of the force that a grid cannot hold."""
+        return jnp.zeros_like(t)
+
+    def explain(self, state: PyTree, t: Scalar) -> str:
+        """What is wrong with the force at `state`, from which no step succeeded; or nothing."""
+        return ""
+
+    def volume(self, position: Modes) -> Scalar | float:
+        """The `total` of a value of one everywhere."""
+        return position.size
+
+    def energy_scale(self, y: Modes, t: Scalar) -> Scalar:
+        """The size of the terms of H, which may cancel in their sum."""
+        gradient = self.full_gradient(self.position(y), t)
+        return totals(y * (jnp.stack([gradient, self.flow(y[1])]) if self.separable else gradient))[
+            0
+        ]
 
     def perturbation(self, y: Modes) -> Modes:
         """A change of `y` of size about one, in no special direction."""

@@ -106,3 +106,39 @@ def test_a_run_too_large_for_memory_is_refused():
         jax.vmap(jax.vmap(run))(np.ones((1000, 1000)))
     with pytest.raises(MemoryError, match="1,000,000 members"):
         hb.sweep(run, {"a": np.ones(10**6)})
+
+
+@pytest.mark.parametrize(
+    ("call", "limit"),
+    [
+        (lambda: hb.HBVM(400, 200), "k ≤ 256 and s ≤ 64"),
+        (lambda: hb.ExponentialHBVM(10**9, 2), "k ≤ 256"),
+        (lambda: ripple(t_eval=range(10**30)), "limit is 20,000,000"),
+        (lambda: ripple(t_eval=np.broadcast_to(0.0, 10**12)), "limit is 20,000,000"),
+        (lambda: hb.sweep(max, dict.fromkeys("abc", range(10**4))), "limit is 20,000,000"),
+        (lambda: hb.sweep(max, dict.fromkeys("ab", ["label"] * 101)), "limit is 10,000"),
+    ],
+)
+def test_absurd_sizes_are_refused_with_the_limit(call, limit):
+    with pytest.raises(ValueError, match=limit):
+        call()
+
+
+def test_half_precision_input_is_widened():
+    zero, half, one = (jnp.asarray(x, jnp.bfloat16) for x in (0, 0.5, 1))
+    narrow = ripple((zero, one), (jnp.ones(16, jnp.float16), half), strength=one, h=half)
+    assert distance(narrow.ys, ripple((0, 1), (1, 0.5), h=0.5).ys) == 0
+
+
+def test_without_a_cpu_device_a_compiled_solve_shows_no_bar(monkeypatch):
+    local_devices = jax.local_devices
+
+    def without_cpu(backend=None):
+        if backend == "cpu":
+            raise RuntimeError("Unknown backend cpu")
+        return local_devices()
+
+    monkeypatch.setattr(jax, "local_devices", without_cpu)
+    with pytest.warns(UserWarning, match="JAX_PLATFORMS=cuda,cpu"):
+        lowered = jax.jit(lambda: ripple(progress=True, throw=False).ys).lower()
+    assert "callback" not in lowered.as_text()

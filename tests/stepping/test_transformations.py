@@ -158,3 +158,25 @@ def test_a_run_continues_under_other_settings_from_its_last_state():
         assert distance(ripple(span, half, **change).ys, ripple(span, state, **change).ys) < 1e-14
     with pytest.raises(ValueError, match="reached t = 1.05"):
         ripple((0, 2), half)
+
+
+@pytest.mark.slow
+def test_the_compilation_cache_keeps_what_has_no_callback(tmp_path):
+    code = """
+        import os
+        jax.config.update("jax_compilation_cache_dir", sys.argv[1])
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+        def fall(**options):
+            system = hb.MechanicalSystem(lambda q: q)
+            return hb.solve(system, (0.0, 0.0), (0, 1), h=0.5, method=hb.StormerVerlet(), **options)
+
+        jax.jit(lambda: fall().ys)()
+        assert not any("lambda" in name for name in os.listdir(sys.argv[1]))
+        jax.jit(lambda: fall(throw=False).ys)()
+        fall()
+        hb.sweep(lambda a: fall().ys, {"a": [1.0]})
+        for program in "lambda", "run_slice", "evaluate":
+            assert any(program in name for name in os.listdir(sys.argv[1])), program
+    """
+    finish(start_python(code, tmp_path))

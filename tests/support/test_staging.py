@@ -34,3 +34,17 @@ def test_functions_that_differ_never_share_a_result():
     run = jax.jit(lambda staged: jax.jvp(staged, (x,), (x,)))
     for function in functions:
         np.testing.assert_allclose(run(stage(function, x)), jax.jvp(function, (x,), (x,)), 1e-15)
+
+
+def test_an_array_that_a_jitted_function_holds_is_read_anew():
+    array, run = np.array([1.0, 2.0]), jax.jit(lambda staged, x: staged(x))
+    kept = jax.jit(lambda x: x * array)
+
+    def looped(x):
+        return jax.lax.fori_loop(0, 1, lambda _, x: jax.jit(lambda x: x * array)(x), x)
+
+    for function in lambda x: jax.jit(lambda x: x * array)(x), looped, kept:
+        for _ in range(2):
+            array[0] += 1
+            own = jax.jit(lambda x, function=function: function(x))(np.ones(2))
+            assert run(stage(function, np.ones(2)), np.ones(2)).tolist() == own.tolist()

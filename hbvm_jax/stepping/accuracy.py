@@ -1,0 +1,65 @@
+"""When a result counts as poor, and what to tell the user about it."""
+
+import inspect
+import warnings
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+# Midway, for the estimates' spread, between errors that must be reported and those that must not.
+_POOR = 1e-4
+# A smaller energy error may come with a good solution, and is mentioned only beside poor steps.
+_POOR_ENERGY = 1e-7
+_FAR_ABOVE_ROUND_OFF = 1e4
+
+
+class AccuracyWarning(UserWarning):
+    """A run reached its end, but its grid or its steps were too coarse for it to be trusted."""
+
+
+class Accuracy(NamedTuple):
+    """Relative errors, NaN where unknown."""
+
+    time: Float[Array | np.ndarray, "*batch"]
+    space: Float[Array | np.ndarray, "*batch"]
+    #: Zero if the method does not conserve it.
+    energy: Float[Array | np.ndarray, "*batch"]
+
+
+def is_poor(accuracy: Accuracy) -> Bool[np.ndarray, "3 *batch"]:
+    """For each of the errors, whether it deserves a warning."""
+    time, space, energy = errors = np.array(accuracy)
+    # In float32, round-off and the default tol come close to what counts as poor.
+    significant = _FAR_ABOVE_ROUND_OFF * np.finfo(errors.dtype).eps
+    in_time, in_space = (error > max(_POOR, significant) for error in (time, space))
+    in_energy = (energy > significant) & ((energy > _POOR_ENERGY) | in_time)
+    return np.array([in_time, in_space, in_energy])
+
+
+def warn_if_poor(accuracy: Accuracy, subject: str, control: str = "h or tol") -> None:
+    """One warning, with the largest error and the remedy for each cause."""
+    poor = is_poor(accuracy).reshape(3, -1).any(axis=1)
+    if not poor.any():
+        return
+    time, space, energy = (np.nanmax(errors, initial=0.0) for errors in np.array(accuracy))
+    shorter = f"a smaller {control}"
+    causes = (
+        f"The steps leave a relative error of about {time:.0e}: take shorter steps, with "
+        f"{shorter}, or use a method of higher order.",
+        f"The grid is too coarse, and leaves a relative error of about {space:.0e}: use more "
+        "points. In a periodic space, check too that the solution is periodic.",
+        f"The energy error is {energy:.0e} of the energy, far above round-off: use a larger k or "
+        f"shorter steps, with {shorter}. If H jumps at some time, list that time in jumps.",
+    )
+    found = " ".join(cause for cause, applies in zip(causes, poor, strict=True) if applies)
+    warnings.warn(f"{subject} may be inaccurate. {found}", AccuracyWarning, _user_stacklevel())
+
+
+def _user_stacklevel() -> int:
+    """Of the first caller outside this package."""
+    package, level, frame = Path(__file__).parents[1], 0, inspect.currentframe()
+    while frame is not None and Path(frame.f_code.co_filename).is_relative_to(package):
+        level, frame = level + 1, frame.f_back
+    return level

@@ -1,0 +1,108 @@
+"""The errors of a whole run, gathered from samples of its steps.
+
+A secular error is summed over the steps, and of a bounded one the largest counts. Both are absolute
+errors of the position, and are divided at the end by the largest position.
+"""
+
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from ..methods.method import Flag, Interval, Method, Step
+from ..support.transforms import batch_max, epsilon, fraction, largest, without_derivative
+from ..systems.system import Scalar, System
+from .accuracy import Accuracy
+from .node import ErrorSums, Node
+
+#: The secular error of a step, and then the numbers of which the largest is kept: its bounded
+#: error, the size of the position and, in time, the size of its change.
+Sample = tuple[Scalar, ...]
+#: The sum of the secular errors, the last of them, and those largest numbers.
+Sums = Float[Array, " sums"]
+
+# Evaluations of the force for each sample of the grid's error, which costs less than one.
+_FORCES_PER_GRID_SAMPLE = 36
+# Two positions of the same size differ by no more than this.
+_LOST = 2.0
+# An error shifts the frequencies of a nonlinear motion, and so grows: it is taken to do so from
+# this phase on, and by at most this factor. Both are fitted to the catalogue.
+_PHASE_OF_GROWTH = _MOST_GROWTH = 10.0
+
+
+def no_errors(zero: Scalar) -> ErrorSums:
+    return {"time": jnp.full(5, zero), "space": jnp.full(4, zero)}
+
+
+def with_step(
+    system: System, method: Method, start: Node, interval: Interval, step: Step, taken: Flag
+) -> ErrorSums:
+    """The sums after the `step` from `start`, if it was `taken`."""
+    system, method, start, step = without_derivative((system, method, start, step))
+    interval, strides = without_derivative(interval), _strides(system, method)
+    position, change = system.position(start.y), system.position(step.increment)
+
+    def in_time() -> Sample:
+        error = method.local_error(system, interval, start.y, start.memory, step)
+        # However many steps add to it, a mode's error stays below twice its amplitude.
+        most = _LOST * (jnp.abs(position) + jnp.abs(change))
+        secular = jnp.minimum(error.secular, most / (start.steps + strides["time"]))
+        return system.norms(secular, jnp.minimum(error.bounded, most), position + change, change)
+
+    def in_space() -> Sample:
+        return system.grid_error(position + change, change)
+
+    samplers = {"time": in_time, "space": in_space} if system.semilinear else {"time": in_time}
+    return start.errors | {
+        name: _sampled(start.errors[name], sample, strides[name], start.steps, taken)
+        for name, sample in samplers.items()
+    }
+
+
+def accuracy_at(
+    system: System, method: Method, end: Node, energies: Float[Array, "2 saves"]
+) -> Accuracy:
+    """Of the run that ends at `end`, with the saved `energies`: their values and their errors."""
+    system, end, energies = without_derivative((system, end, energies))
+    position, strides = system.position(end.y), _strides(system, method)
+    _, in_space, size = system.grid_error(position, jnp.zeros_like(position))
+    in_space = jnp.maximum(in_space, system.aliasing_error(position, end.t))
+    *_, most, change = end.errors["time"]
+    phase = end.steps * fraction(change, jnp.maximum(most, size))
+    growth = jnp.clip(phase / _PHASE_OF_GROWTH, 1.0, _MOST_GROWTH)
+
+    def relative(name: str, at_end: Scalar | float) -> Scalar:
+        secular, last, bounded, most, *_ = end.errors[name]
+        # The last sample was counted for a whole stride.
+        error = secular - last * (-end.steps % strides[name]) + jnp.maximum(bounded, at_end)
+        return _LOST * fraction(growth * error, _LOST * jnp.maximum(most, size))
+
+    energy, error = largest(*energies)
+    # The terms of H may cancel on their own, as those of 1 − cos u do, and H itself may vanish.
+    noise = 64 * epsilon() * system.volume(position)
+    drift = fraction(jnp.maximum(error - noise, 0.0), energy + system.energy_scale(end.y, end.t))
+    # The state is off by as much as its energy, which also shows what fell between the samples.
+    time = jnp.maximum(relative("time", 0.0), jnp.clip(growth * drift, epsilon(), _LOST))
+    return Accuracy(time, relative("space", in_space), drift * method.conserves_energy)
+
+
+def _strides(system: System, method: Method) -> dict[str, int]:
+    return {
+        "time": method.steps_per_error_sample(system),
+        "space": math.ceil(_FORCES_PER_GRID_SAMPLE / method.forces_per_step(system)),
+    }
+
+
+def _sampled(
+    sums: Sums, sample: Callable[[], Sample], stride: int, steps: Int[Array, ""], taken: Flag
+) -> Sums:
+    due = taken & (jax.lax.rem(steps, jnp.asarray(stride, steps.dtype)) == 0)
+
+    def added() -> Sums:
+        secular, *rest = sample()
+        new = jnp.stack([sums[0] + stride * secular, secular, *map(jnp.maximum, sums[2:], rest)])
+        return jnp.where(due, new, sums)
+
+    return added() if stride == 1 else jax.lax.cond(batch_max(due), added, lambda: sums)

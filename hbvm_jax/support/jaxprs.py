@@ -1,0 +1,87 @@
+"""Reading and evaluating traced programs, alike in every release of JAX.
+
+Older releases wrap a jaxpr and its constants in another object; newer ones keep them together.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+from jax.extend import core
+
+#: Primitives that only call their jaxpr, once nothing is left to differentiate.
+CALLS = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2"}
+
+
+def is_program(value: Any) -> bool:
+    return hasattr(value, "eqns")
+
+
+def split(program: Any) -> tuple[core.Jaxpr, list[Any]]:
+    """The jaxpr, and the values of its `constvars`."""
+    jaxpr = program if isinstance(program, core.Jaxpr) else program.jaxpr
+    return jaxpr, list(getattr(program, "consts", []))
+
+
+def inputs(program: Any) -> list[core.Var]:
+    """The variables that have no constant for their value."""
+    jaxpr, constants = split(program)
+    return [*jaxpr.constvars, *jaxpr.invars][len(constants) :]
+
+
+def inner_programs(eqn: core.JaxprEqn) -> Iterator[Any]:
+    for value in eqn.params.values():
+        yield from filter(is_program, value if isinstance(value, tuple) else [value])
+
+
+def nested(eqns: Sequence[core.JaxprEqn]) -> Iterator[core.JaxprEqn]:
+    """`eqns`, and every equation inside them."""
+    for eqn in eqns:
+        yield eqn
+        for inner in inner_programs(eqn):
+            yield from nested(inner.eqns)
+
+
+def interpret(
+    program: Any,
+    arguments: Sequence[Any],
+    apply: Callable[[core.JaxprEqn, list[Any]], Sequence[Any]],
+    constant: Callable[[Any], Any] = lambda value: value,
+) -> list[Any]:
+    """The outputs of `program`, if `apply` gives those of an equation from its inputs."""
+    jaxpr, constants = split(program)
+    known = [*map(constant, constants), *arguments]
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], known, strict=True))
+
+    def read(atom: Any) -> Any:
+        return constant(atom.val) if isinstance(atom, core.Literal) else values[atom]
+
+    for eqn in jaxpr.eqns:
+        with eqn.ctx.manager:
+            outputs = apply(eqn, [read(atom) for atom in eqn.invars])
+        values.update(zip(eqn.outvars, outputs, strict=True))
+    return [read(atom) for atom in jaxpr.outvars]
+
+
+def bind(eqn: core.JaxprEqn, operands: Sequence[Any]) -> Sequence[Any]:
+    """What `eqn` itself computes."""
+    outputs = eqn.primitive.bind(*operands, **eqn.primitive.get_bind_params(eqn.params))
+    return outputs if eqn.primitive.multiple_results else [outputs]
+
+
+def scan_operands(eqn: core.JaxprEqn, operands: list[Any]) -> tuple[list[Any], ...]:
+    """The constants, the carry and the scanned arrays of a `scan`."""
+    body, _ = split(eqn.params["jaxpr"])
+
+    # Releases describe the operands differently, but in all the scanned ones gain an axis.
+    def unscanned(outer: Sequence[Any], inner: Sequence[Any]) -> int:
+        return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))
+
+    carried, j = unscanned(eqn.outvars, body.outvars), unscanned(eqn.invars, body.invars)
+    return operands[: j - carried], operands[j - carried : j], operands[j:]
+
+
+def while_operands(eqn: core.JaxprEqn, operands: list[Any]) -> tuple[list[Any], ...]:
+    """The constants of the test, those of the body, and the carry of a `while`."""
+    i = eqn.params["cond_nconsts"]
+    j = i + eqn.params["body_nconsts"]
+    return operands[:i], operands[i:j], operands[j:]

@@ -1,0 +1,57 @@
+import jax
+import numpy as np
+import pytest
+
+from hbvm_jax.support import limits, memory
+from hbvm_jax.sweeps.devices import count_workers
+from tests.helpers import ripple
+
+JOB = "slurm/job_7"
+VERSIONS = {
+    "v2": {
+        "self": f"0::/{JOB}/step_0/task_0\n",
+        f"{JOB}/memory.max": "1000000\n",
+        f"{JOB}/cpu.max": "250000 100000\n",
+        f"{JOB}/step_0/memory.max": "max\n",
+        f"{JOB}/step_0/cpu.max": "max 100000\n",
+        f"{JOB}/step_0/task_0/memory.max": "3000000\n",
+        "slurm/job_8/memory.max": "5\n",
+    },
+    "v1": {
+        "self": f"4:memory:/{JOB}/step_0\n3:cpu,cpuacct:/{JOB}/step_0\n2:pids:/other\n0::/\n",
+        f"memory/{JOB}/memory.limit_in_bytes": "1000000\n",
+        f"memory/{JOB}/step_0/memory.limit_in_bytes": "9223372036854771712\n",
+        f"cpu/{JOB}/cpu.cfs_quota_us": "300000\n",
+        f"cpu/{JOB}/cpu.cfs_period_us": "100000\n",
+        f"cpu/{JOB}/step_0/cpu.cfs_quota_us": "-1\n",
+        f"cpu/{JOB}/step_0/cpu.cfs_period_us": "100000\n",
+    },
+    "container": {"self": "0::/not/mounted\n", "memory.max": "1000000", "cpu.max": "3 1"},
+}
+
+
+@pytest.mark.parametrize("version", VERSIONS)
+def test_the_limits_of_every_enclosing_group_count(tmp_path, monkeypatch, version):
+    for name, text in VERSIONS[version].items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text)
+    monkeypatch.setattr(limits, "_HIERARCHY", tmp_path)
+    monkeypatch.setattr(limits, "_MEMBERSHIPS", tmp_path / "self")
+    monkeypatch.setattr(limits.os, "sched_getaffinity", lambda _: range(64), raising=False)
+    assert (limits.host_memory(), count_workers(jax.devices())) == (10**6, 3)
+    with pytest.raises(MemoryError, match="Saving 10,000 times"):
+        ripple(t_eval=np.linspace(0, 1, 10**4))
+
+
+def test_the_memory_guard_asks_the_device_that_will_run(monkeypatch):
+    class Small:
+        def memory_stats(self):
+            return {"bytes_limit": 123}
+
+    assert memory.device_memory(Small()) == 123
+    (device,) = jax.devices()
+    assert memory.committed_device([np.ones(2), jax.device_put(1.0)]) is None
+    assert memory.committed_device([np.ones(2), jax.device_put(1.0, device)]) is device
+    monkeypatch.setattr(jax, "local_devices", lambda backend: [Small() if backend else device])
+    with jax.default_device("cpu"):
+        assert memory.device_memory() == 123
