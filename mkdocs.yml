@@ -7,6 +7,7 @@ nav:
   - method.md
   - equations.md
   - choosing.md
+  - accuracy.md
   - gradients.md
   - sweeps.md
   - results.md

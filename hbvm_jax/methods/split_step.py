@@ -136,6 +136,9 @@ class _Seldom(SplitStep):
 
     _unrolled_in_1d = False
 
+    def __init__(self, order: int) -> None:
+        super().__init__(order)
+
 
 def _flows(system: Dynamics) -> Flows:
     return cast(Flows, flows_of(system))

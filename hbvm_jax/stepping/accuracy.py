@@ -22,10 +22,10 @@ class AccuracyWarning(UserWarning):
 class Accuracy(NamedTuple):
     """Relative errors, NaN where unknown."""
 
-    time: Float[Array | np.ndarray, "*batch"]
-    space: Float[Array | np.ndarray, "*batch"]
+    time: Float[Array, "*batch"]
+    space: Float[Array, "*batch"]
     #: Zero if the method does not conserve it.
-    energy: Float[Array | np.ndarray, "*batch"]
+    energy: Float[Array, "*batch"]
 
 
 def is_poor(accuracy: Accuracy) -> Bool[np.ndarray, "3 *batch"]:

@@ -48,7 +48,7 @@ class Solves:
     calls: list[SolveCall]
     #: The axes on which a number of steps depends.
     pacing: Axes
-    #: The leaves of the output that hold counts or status codes, which a release may change.
+    #: The leaves of the output that hold counts, estimates or codes, which a release may change.
     bookkeeping: frozenset[int]
     #: The size of the function's largest array.
     peak_bytes: int
@@ -85,10 +85,12 @@ def report(solution: Solution, accuracy: Accuracy) -> Solution:
     # Differentiation drops what no result depends on. This is always true, but JAX cannot know.
     always = ~jnp.any(jnp.stack(errors) < -1)
     ys = jax.tree.map(lambda rows: jnp.where(always, rows, jnp.zeros_like(rows)), solution.ys)
-    stats, code = jax.tree.map(
-        lambda x: _tagged.bind(x, tag=_BOOKKEEPING), (solution.stats, solution.status.code)
+    stats, estimate, code = jax.tree.map(
+        lambda x: _tagged.bind(x, tag=_BOOKKEEPING),
+        (solution.stats, solution.error_estimate, solution.status.code),
     )
-    return replace(solution, ys=ys, stats=stats, status=Status(code, solution.status.time))
+    status = Status(code, solution.status.time)
+    return replace(solution, ys=ys, stats=stats, error_estimate=estimate, status=status)
 
 
 @functools.lru_cache(maxsize=32)

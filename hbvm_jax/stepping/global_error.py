@@ -46,10 +46,12 @@ def with_step(
 
     def in_time() -> Sample:
         error = method.local_error(system, interval, start.y, start.memory, step)
-        # However many steps add to it, a mode's error stays below twice its amplitude.
+        # However many steps add to it, a mode's error stays below twice its amplitude. What
+        # a single late step adds must still count in full.
         most = _LOST * (jnp.abs(position) + jnp.abs(change))
         secular = jnp.minimum(error.secular, most / (start.steps + strides["time"]))
-        return system.norms(secular, jnp.minimum(error.bounded, most), position + change, change)
+        bounded = jnp.minimum(jnp.maximum(error.bounded, error.secular), most)
+        return system.norms(secular, bounded, position + change, change)
 
     def in_space() -> Sample:
         return system.grid_error(position + change, change)

@@ -40,7 +40,11 @@ def source_digest(root: Any) -> str:
             digest.update(f"<{seen[id(value)][0]}>".encode())
         else:
             seen[id(value)] = len(seen), value
-            parts = [type(value).__name__, *_parts(value)]
+            try:
+                parts = [type(value).__name__, *_parts(value)]
+            except Exception:
+                # What cannot be read may have changed.
+                parts = [uuid.uuid4().hex]
             pending += [*parts, len(parts)]
     return digest.hexdigest()
 
@@ -60,7 +64,7 @@ def _parts(value: Any) -> Iterator[Any]:
         yield from value.items()
     elif isinstance(value, types.CodeType):
         yield from (value.co_code, *value.co_consts, *value.co_names)
-    elif isinstance(value, types.FunctionType) and not _is_installed(value.__code__.co_filename):
+    elif _is_users_function(value):
         yield from _function_parts(value)
     elif isinstance(value, types.MethodType):
         yield from (value.__func__, value.__self__)
@@ -97,12 +101,8 @@ def _names(code: types.CodeType) -> Iterator[str]:
 
 def _state(value: Any) -> Any:
     """What pickle would keep of any other object."""
-    try:
-        reducer = copyreg.dispatch_table.get(type(value))
-        reduced = reducer(value) if reducer else value.__reduce_ex__(4)
-    except Exception:
-        # What cannot be read may have changed.
-        return uuid.uuid4().hex
+    reducer = copyreg.dispatch_table.get(type(value))
+    reduced = reducer(value) if reducer else value.__reduce_ex__(4)
     if isinstance(reduced, str):
         return reduced
     return [list(part) if isinstance(part, Iterator) else part for part in reduced[1:]]

@@ -54,9 +54,9 @@ def stage_potential(potential: Callable[..., Any], space: Space) -> Staged:
             return result
         (use,) = _uses(program, [_Use.POINT] * (1 + len(coordinates)) + [_Use(0)])
         if use & (_Use.SUMMED | _Use.NONLOCAL):
-            result, error = _attempt(density, u, coordinates, t)
-            if result is not None and result.shape == shape:
-                return result
+            whole, error = _attempt(density, u, coordinates, t)
+            if whole is not None and whole.shape == shape:
+                return whole
             if use & _Use.NONLOCAL:
                 raise ValueError(
                     "potential combines the values at different points, as sum, mean, roll and "
