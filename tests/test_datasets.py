@@ -80,8 +80,8 @@ def test_files_of_format_1_open():
     assert np.isnan(list(half.error_estimate.values())).all()
     assert "not estimated" in repr(half)
     assert rest.error_estimate["time"] < 1e-12
-    assert distance(final(half), np.exp(1j * (space.x - 2))) < 1e-13
-    assert distance(final(rest), np.exp(1j * (space.x - 4))) < 1e-13
+    assert distance(final(half), np.exp(1j * (space.x - 2))) < 1e-14
+    assert distance(final(rest), np.exp(1j * (space.x - 4))) < 1e-14
 
     result = hb.load(FIXTURES / "sweep-1.nc")
     assert result.ok.tolist() == [True, False]

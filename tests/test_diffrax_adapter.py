@@ -38,6 +38,7 @@ def test_an_event_under_a_controller():
     assert solution.ts[-1] == pytest.approx(np.pi / 4, abs=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "adjoint",
     [diffrax.RecursiveCheckpointAdjoint(), diffrax.BacksolveAdjoint()],

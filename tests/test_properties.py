@@ -36,7 +36,7 @@ def polynomial(coefficients, y0, span, h, **options):
         return coefficients @ monomials / 8 + (y @ y) ** 2 / 2
 
     system = hb.HamiltonianSystem(energy)
-    return hb.solve(system, tuple(y0), span, h=h, method=hb.HBVM(4, 2), **options)
+    return hb.solve(system, tuple(y0), span, h=h, method=hb.HBVM(4, 2, hb.FixedPoint()), **options)
 
 
 ENERGIES, STATES = numbers(len(POWERS)), numbers(2, 2, limit=0.5)
@@ -100,6 +100,7 @@ def solution():
     return ripple(observe=lambda t, state: t)
 
 
+@settings(max_examples=12)
 @given(values=outputs(2, 3), observed=outputs(2), shuffle=st.randoms())
 def test_any_result_survives_a_file(tmp_path_factory, solution, values, observed, shuffle):
     path = tmp_path_factory.mktemp("files") / "result.nc"

@@ -27,8 +27,8 @@ _NOISE = 8  # an update this small that does not shrink is noise
 _FLOOR = 1024  # and so is one this small, after _PATIENCE iterations without progress
 _PATIENCE = 8
 
-# The largest update that may be the noise of the force itself.
-_FORCE_NOISE = 1e-6
+# The largest update that may be the noise of the force itself: overall, and in any one component.
+_FORCE_NOISE, _FORCE_NOISE_COMPONENT = 1e-6, 1e-3
 
 
 class Norm(NamedTuple):
@@ -76,12 +76,9 @@ class _Progress(NamedTuple):
     overall: Any = 1.0
     #: Iterations without a new smallest update.
     idle: Any = 0.0
-    #: The last overall update to halve the one kept here before, and the iterations since.
-    level: Any = 4.0
-    on_level: Any = 0.0
 
 
-_State = tuple[Rows, Any, Float[Array, "..."], Float[Array, " 10"]]
+_State = tuple[Rows, Any, Float[Array, "..."], Float[Array, " 8"]]
 
 
 def converge(
@@ -138,9 +135,7 @@ def _assess(
     rate = jnp.where(last.count == 0, 1.0, own / jnp.maximum(last.update, tiny))
     better_own, better_overall = own < 0.9 * last.best_own, overall < 0.9 * last.best_overall
     # A small component that is diverging must not pass for noise beside the large ones.
-    grows = jnp.any(size > 1.25 * last_size)
-    growing = grows & (overall <= _FLOOR * epsilon())
-    halved = overall < last.level / 2
+    growing = jnp.any(size > 1.25 * last_size) & (overall <= _FLOOR * epsilon())
     return _Progress(
         last.count + 1,
         own,
@@ -150,26 +145,28 @@ def _assess(
         jnp.where(better_overall, overall, last.best_overall),
         overall,
         jnp.where(better_own | better_overall | growing, 0.0, last.idle + 1),
-        jnp.where(halved, overall, last.level),
-        jnp.where(halved | grows, 0.0, last.on_level + 1),
     )
 
 
 def _has_converged(progress: _Progress, norm: Norm, max_iterations: int) -> Bool[Array, ""]:
     eps, round_off = epsilon(), _ROUND_OFF_COMPONENT if norm.componentwise else _ROUND_OFF
-    # Noise goes up and down about one level. An iteration that has not halved its update in an
-    # eighth of its allowance would fail. The level may be a lucky draw, so the room above it widens,
-    # but more slowly than an iteration diverges.
-    spread = (progress.on_level / 4) ** 2
-    at_noise = (
-        (progress.on_level >= max(_PATIENCE, max_iterations / 8))
-        & (progress.overall <= jnp.minimum(spread * progress.level, _FORCE_NOISE))
-        & (progress.rate >= 1)
-    )
     return (
         (progress.predicted <= _TARGET * eps)
         | (progress.update <= round_off * eps)
         | ((progress.idle >= 1) & (progress.update <= _NOISE * eps))
         | ((progress.idle >= _PATIENCE) & (progress.overall <= _FLOOR * eps))
-        | (at_noise & norm.noisy & (progress.overall > _FLOOR * eps))
+        | (norm.noisy and _is_at_noise(progress, max_iterations))
     ) & jnp.isfinite(progress.update)
+
+
+def _is_at_noise(progress: _Progress, max_iterations: int) -> Bool[Array, ""]:
+    """Whether the update has gone up and down about one level for so long that it would fail."""
+    # The smallest update may be a lucky draw. So the room above it widens, but more slowly than
+    # an iteration diverges.
+    level = (progress.idle / 4) ** 2 * progress.best_overall
+    return (
+        (progress.idle >= max(_PATIENCE, max_iterations / 8))
+        & (progress.overall <= jnp.minimum(level, _FORCE_NOISE))
+        & (progress.update <= _FORCE_NOISE_COMPONENT)
+        & (progress.rate >= 1)
+    )

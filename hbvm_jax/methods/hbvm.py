@@ -69,8 +69,9 @@ class HBVM(Method):
         return _TYPICAL_ITERATIONS * self.s
 
     def steps_per_error_sample(self, system: Dynamics) -> int:
-        # A low degree has cheap steps, and needs many of them for anything that happens.
-        return {1: 11, 2: 5, 3: 3}.get(self.s, 1)
+        # A low degree has cheap steps, and needs many of them for anything that happens. A field
+        # changes over several steps, but particles can collide within one.
+        return {1: 11, 2: 7, 3: 5}.get(self.s, 3 if system.semilinear else 1)
 
     def efficient_iterations(self, system: Dynamics) -> int:
         iteration = self.iteration or (Newton() if system.semilinear else FixedPoint())

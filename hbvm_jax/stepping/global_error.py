@@ -24,7 +24,7 @@ Sample = tuple[Scalar, ...]
 Sums = Float[Array, " sums"]
 
 # Evaluations of the force for each sample of the grid's error, which costs less than one.
-_FORCES_PER_GRID_SAMPLE = 36
+_FORCES_PER_GRID_SAMPLE = 96
 # Two positions of the same size differ by no more than this.
 _LOST = 2.0
 # An error shifts the frequencies of a nonlinear motion, and so grows: it is taken to do so from
@@ -49,7 +49,9 @@ def with_step(
         # However many steps add to it, a mode's error stays below twice its amplitude. What
         # a single late step adds must still count in full.
         most = _LOST * (jnp.abs(position) + jnp.abs(change))
-        secular = jnp.minimum(error.secular, most / (start.steps + strides["time"]))
+        secular = jnp.minimum(
+            error.secular, most / (start.steps + strides["time"]).astype(most.dtype)
+        )
         bounded = jnp.minimum(jnp.maximum(error.bounded, error.secular), most)
         return system.norms(secular, bounded, position + change, change)
 
@@ -72,13 +74,14 @@ def accuracy_at(
     _, in_space, size = system.grid_error(position, jnp.zeros_like(position))
     in_space = jnp.maximum(in_space, system.aliasing_error(position, end.t))
     *_, most, change = end.errors["time"]
-    phase = end.steps * fraction(change, jnp.maximum(most, size))
+    phase = end.steps.astype(size.dtype) * fraction(change, jnp.maximum(most, size))
     growth = jnp.clip(phase / _PHASE_OF_GROWTH, 1.0, _MOST_GROWTH)
 
     def relative(name: str, at_end: Scalar | float) -> Scalar:
         secular, last, bounded, most, *_ = end.errors[name]
         # The last sample was counted for a whole stride.
-        error = secular - last * (-end.steps % strides[name]) + jnp.maximum(bounded, at_end)
+        untaken = (-end.steps % strides[name]).astype(last.dtype)
+        error = secular - last * untaken + jnp.maximum(bounded, at_end)
         return _LOST * fraction(growth * error, _LOST * jnp.maximum(most, size))
 
     energy, error = largest(*energies)
@@ -87,7 +90,8 @@ def accuracy_at(
     drift = fraction(jnp.maximum(error - noise, 0.0), energy + system.energy_scale(end.y, end.t))
     # The state is off by as much as its energy, which also shows what fell between the samples.
     time = jnp.maximum(relative("time", 0.0), jnp.clip(growth * drift, epsilon(), _LOST))
-    return Accuracy(time, relative("space", in_space), drift * method.conserves_energy)
+    drift = drift if method.conserves_energy else jnp.zeros_like(drift)
+    return Accuracy(time, relative("space", in_space), drift)
 
 
 def _strides(system: System, method: Method) -> dict[str, int]:

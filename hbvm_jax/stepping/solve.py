@@ -99,10 +99,9 @@ def solve(
     needed = 2 * request.bytes_saved()
     what = f"Saving {len(request.ts):,} times"
     memory.require_memory(what, needed, memory.device_memory(memory.committed_device(request)))
-    request = meshes.replicated(request)
+    attempts, request = request.most_attempts(), meshes.replicated(request)
 
     def traced(request: Request, throw: bool, progress: bool) -> tuple[Solution, Accuracy]:
-        attempts = request.most_attempts()
         return meshes.with_automatic_sharding(
             lambda request: _solve_traced(request, attempts, throw, progress, needed), request
         )

@@ -3,7 +3,7 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Bool, Complex, Float
 
 from ..support.forward_mode import with_forward_mode
 from ..support.transforms import epsilon, real_dtype, times
@@ -58,10 +58,14 @@ class Schrodinger(FieldSystem):
     def frequency(self, rho: Float[Array, "*grid"], t: Scalar) -> Float[Array, "*grid"]:
         """f′(ρ), the rate at which the potential turns the phase."""
         slope = jax.grad(lambda rho: jnp.sum(self.potential(rho + _vacuum(), t)))
-        frequency = with_forward_mode(self.potential, lambda: slope(rho))
+        return with_forward_mode(self.potential, lambda: slope(rho))
+
+    def is_singular(self, y: Modes, t: Scalar) -> Bool[Array, ""]:
         # The force f′ψ must vanish with ψ, as it does for ρ ln ρ and does not for √ρ.
-        singular = (rho == 0) & (jnp.abs(frequency) > 0.01 / math.sqrt(_vacuum()))
-        return jnp.where(singular, jnp.inf, frequency)
+        real, imaginary = self.to_values(y)
+        rho = real**2 + imaginary**2
+        force = jnp.abs(self.frequency(rho, t)) * math.sqrt(_vacuum())
+        return jnp.any((rho == 0) & (force > 0.01))
 
     def mass(self, psi: Complex[Array, "*times_and_grid"]) -> Float[Array, "*times"]:
         """∫ |ψ|². In a closed domain HBVM(s, s) conserves it to round-off, and k > s does not."""

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from ..support import arguments
 from ..support.transforms import largest, times, totals
@@ -137,6 +137,10 @@ class System(Dynamics):
     def aliasing_error(self, position: Modes, t: Scalar) -> Scalar:
         """The error in `position` from the part of the force that a grid cannot hold."""
         return jnp.zeros_like(t)
+
+    def is_singular(self, y: Modes, t: Scalar) -> Bool[Array, ""]:
+        """Whether the force has no value at `y`, though `gradient` gives it one."""
+        return jnp.bool_(False)
 
     def explain(self, state: PyTree, t: Scalar) -> str:
         """What is wrong with the force at `state`, from which no step succeeded; or nothing."""

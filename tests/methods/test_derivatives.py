@@ -26,7 +26,7 @@ def test_first_and_second_derivatives_of_the_exact_breather():
     # The saved time is on a node, where no side step is needed for the value.
     point = jnp.array([1.2, 1.0, 2.5])
     for derivative in jax.jacfwd, jax.jacrev, jax.hessian:
-        assert distance(derivative(computed)(point), derivative(exact)(point)) < 1e-8
+        assert distance(derivative(computed)(point), derivative(exact)(point)) < 1e-11
 
 
 def test_reverse_over_reverse():
@@ -72,6 +72,7 @@ def end_value(h=0.3, t1=1.0, t0=0.0, **options):
     return ripple((t0, t1), h=h, method=hb.HBVM(2, 1), **options).ys[0][-1, 3]
 
 
+@pytest.mark.slow
 def test_derivatives_in_the_step_and_the_span():
     gradient = jax.grad(end_value, (0, 1, 2))(0.3, 1.0, 0.0)
     truth = [
@@ -120,6 +121,7 @@ def test_the_weights_of_a_network_and_grad_of_vmap():
     assert gradient == pytest.approx(slope(along_one_weight, network.layers[0].weight[0, 0]), 1e-8)
 
 
+@pytest.mark.slow
 def test_a_derivative_solve_that_does_not_converge_gives_nan():
     def response(size):
         # At rest the stage equations hold at once, but their linearisation diverges.

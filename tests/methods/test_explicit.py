@@ -9,6 +9,7 @@ from tests.helpers import RING, distance, drift, final, rates, ripple, slope
 METHODS = [*map(hb.StormerVerlet, (2, 4, 6)), *map(hb.BlanesMoan, (4, 6))]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS, ids=repr)
 def test_order_with_moving_ends(method):
     ends = hb.Dirichlet(lambda t: jnp.sin(2 * t)), hb.Neumann(jnp.cos)
@@ -19,6 +20,7 @@ def test_order_with_moving_ends(method):
     assert rates([drift(run) for run in runs]) > method.order - 0.3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "stages"), list(zip(METHODS, (1, 3, 9, 6, 11), strict=True)))
 def test_one_force_evaluation_a_stage(method, stages):
     calls = []

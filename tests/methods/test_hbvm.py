@@ -80,6 +80,7 @@ def test_the_three_iterations_agree():
         assert other.stats["iterations"] > newton.stats["iterations"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("iteration", [hb.Newton(), hb.Blended()], ids=repr)
 @pytest.mark.parametrize(("k", "s"), [(5, 1), (12, 8), (40, 16)])
 def test_convergence_far_beyond_the_explicit_limit(k, s, iteration):

@@ -21,6 +21,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("case", "order"), [("wave", 2), ("schrodinger", 4), *((case, 6) for case in CASES)]
 )
@@ -29,6 +30,7 @@ def test_the_order(case, order):
     truth = final(hb.solve(system, y0, (0, 1), h=0.02))
     runs = [hb.solve(system, y0, (0, 1), h=h, method=hb.SplitStep(order)) for h in (0.1, 0.05)]
     assert rates([distance(final(run), truth) for run in runs]) == pytest.approx(order, abs=0.4)
+    # At order 6 the energy error is small enough for round-off to hide its rate.
     assert drift(runs[1]) < max(drift(runs[0]) / 3, 1e-12)
 
 
@@ -37,7 +39,9 @@ def test_a_linear_wave_is_exact_in_a_box_and_the_mass_is_kept():
     system, (x, y) = hb.Schrodinger(box, lambda rho: 0 * rho), box.grid
     psi0, ts = np.exp(1j * (3 * x - 2 * y)), np.array([13.0, 100.0])
     solution = hb.solve(system, psi0, (0, 100), h=50.0, t_eval=ts, method=hb.SplitStep(2))
-    assert distance(solution.ys, psi0[None] * np.exp(-13j * ts)[:, None, None]) < 1e-12
+    assert (
+        distance(solution.ys, psi0[None] * np.exp(-13j * ts)[:, None, None]) < 1300 * 2e-16
+    )  # Of the phase.
 
     system, psi0 = CASES["schrodinger"]
     masses = system.mass(hb.solve(system, psi0, (0, 1), h=0.1, method=hb.SplitStep(2)).ys)

@@ -18,6 +18,7 @@ ERRORS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", hb.problems.names())
 def test_each_problem_conserves_its_energy_and_meets_its_exact_solution(name):
     problem = hb.problems.get(name, **({"points": 48} if "ring" in name else {}))

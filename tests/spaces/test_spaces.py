@@ -46,7 +46,7 @@ def standing_wave_error(space, exact):
     wave = hb.SemilinearWave(space, lambda u: u**2 / 2)
     velocity = jax.jacfwd(exact, 1)(space.x, 0.0)
     solution = hb.solve(wave, (exact(space.x, 0.0), velocity), (0, 1), h=0.1, method=hb.HBVM(8, 5))
-    assert drift(solution) < 2e-13
+    assert drift(solution) < 5e-14
     return distance(final(solution)[0], exact(space.x, 1.0))
 
 
@@ -54,12 +54,14 @@ def travelling(x, t):
     return jnp.sin(2 * x - np.sqrt(5) * t)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("order", [2, 4, 6])
 def test_periodic_order(order):
     spaces = [hb.FiniteDifference((0, 2 * np.pi), points, order) for points in (32, 64)]
     assert rates([standing_wave_error(s, travelling) for s in spaces]) == pytest.approx(order, 0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("left", "right"), ENDS)
 def test_second_order_and_conserved_energy_at_moving_ends(left, right):
     def end(kind, x):

@@ -46,7 +46,7 @@ def test_a_third_order_soliton():
         return hb.solve(system, lambda x: 3 / jnp.cosh(x), (0, 1), tol=1e-8)
 
     assert warned("more points", run, 128).error_estimate["space"] > 0.1
-    assert sum(run(2048).error_estimate.values()) < 1e-5
+    assert sum(run(2048).error_estimate.values()) < 1e-8
 
 
 def test_a_step_that_misses_a_wave_and_harmonics_that_miss_the_grid():
@@ -70,7 +70,7 @@ def test_an_energy_error_far_above_round_off():
     y0 = 0, lambda x: 12 / jnp.cosh(x)
     poor = warned("energy error.*larger k", hb.solve, system, y0, (0, 5), h=1.0)
     assert poor.error_estimate["time"] > 1e-4
-    assert hb.solve(system, y0, (0, 5), h=0.1).error_estimate["time"] < 1e-8
+    assert hb.solve(system, y0, (0, 5), h=0.1).error_estimate["time"] < 1e-10
 
 
 def test_the_rounding_of_an_energy_is_no_cause_for_a_warning():
@@ -80,7 +80,7 @@ def test_the_rounding_of_an_energy_is_no_cause_for_a_warning():
 
     # An energy of four digits, one that vanishes, and none at all.
     for q, offset in (1e-6, 1.0), (np.pi / 2, 0.0), (0.0, 1.0):
-        assert pendulum(q, offset).error_estimate["time"] < 1e-10
+        assert pendulum(q, offset).error_estimate["time"] < 1e-14
 
 
 @pytest.mark.parametrize(

@@ -13,6 +13,7 @@ TRANSFORMS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("transform", TRANSFORMS)
 def test_one_bar_and_the_same_numbers(transform, capsys):
     def run(progress):
@@ -29,6 +30,7 @@ def test_one_bar_and_the_same_numbers(transform, capsys):
     assert "100%" in bar
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "work",
     ["ripple((0, 1e9), progress=True)", "hb.sweep(run, {'a': np.ones(10**5)}, progress=True)"],

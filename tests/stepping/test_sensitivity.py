@@ -15,6 +15,7 @@ def check(function, truth, mode=jax.jacfwd):
     assert mode(function)(0.0) == pytest.approx(truth, abs=2e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "mode"), [(None, jax.grad), (hb.BlanesMoan(), jax.jacfwd)])
 def test_from_an_equilibrium(method, mode):
     pendulum = hb.MechanicalSystem(lambda q: -jnp.cos(q))

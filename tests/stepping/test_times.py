@@ -42,7 +42,7 @@ def test_saved_times_are_accurate_and_leave_the_trajectory_alone(step):
     saved = ripple((0, 2.05), t_eval=ts, **step)
     assert drift(saved) < 2e-14
     assert distance(final(saved), final(ripple((0, 2.05), **step))) == 0
-    assert distance(saved.ys[0][17], final(ripple((0, ts[17]), h=0.01))[0]) < 1e-9
+    assert distance(saved.ys[0][17], final(ripple((0, ts[17]), h=0.01))[0]) < 2e-11
 
 
 def test_forward_and_back():

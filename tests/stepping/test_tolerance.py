@@ -7,6 +7,7 @@ import hbvm_jax as hb
 from tests.helpers import RING, distance, drift, final, ripple, slope
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["kepler", "schrodinger-soliton", "kdv-soliton", "breather"])
 def test_the_error_and_the_cost_follow_tol_and_the_energy_stays_at_round_off(name):
     problem = hb.problems.get(name)
@@ -16,6 +17,7 @@ def test_the_error_and_the_cost_follow_tol_and_the_energy_stays_at_round_off(nam
     tols = np.array([1e-4, 1e-8, 1e-12])
     runs = [hb.solve(problem.system, problem.y0, problem.t_span, tol=tol) for tol in tols]
     errors = np.array([distance(final(run), final(truth)) for run in runs])
+    # tol holds for a step, relative to the state; these errors are absolute, after many steps.
     assert (errors < 30 * tols).all()
     assert errors[0] > 100 * errors[2]
     assert max(map(drift, runs)) < 3e-14 * max(1, abs(truth.energy[0]))
@@ -26,7 +28,7 @@ def test_the_error_and_the_cost_follow_tol_and_the_energy_stays_at_round_off(nam
 def test_no_settings_are_needed():
     problem = hb.problems.get("klein-gordon")
     solution = hb.solve(problem.system, problem.y0, problem.t_span)
-    assert problem.error(solution)[-1] < 1e-9
+    assert problem.error(solution)[-1] < 1e-12  # The equation is linear, and so exact.
     assert solution.method == solution.to_xarray().method == "ExponentialHBVM(12, 8)"
     assert all(text in str(solution) for text in (solution.method, "1e-09"))
     assert problem.solve(tol=1e-5).method == solution.method
@@ -38,7 +40,7 @@ def test_a_traced_tol_gives_the_same_run():
         return ripple((0, 5), tol=tol, method=None)
 
     batch = jax.vmap(run)(jnp.array([1e-6, 1e-10]))
-    assert distance(batch.ys[0][1], run(1e-10).ys[0]) < 1e-11
+    assert distance(batch.ys[0][1], run(1e-10).ys[0]) < 1e-13
     assert batch.stats["steps"][0] < batch.stats["steps"][1]
 
 
@@ -56,7 +58,7 @@ def test_every_method_follows_tol(method):
 def test_a_small_fast_oscillation_on_a_large_slow_one():
     system = hb.MechanicalSystem(lambda q: ((q[0] + q[1]) ** 2 + 25 * (q[0] - q[1]) ** 2) / 4)
     solution = hb.solve(system, ([1 + 1e-7, 1 - 1e-7], [0.0, 0.0]), (0, 30), tol=1e-10)
-    assert abs(final(solution)[0][0] - np.cos(30) - 1e-7 * np.cos(150)) < 1e-9
+    assert abs(final(solution)[0][0] - np.cos(30) - 1e-7 * np.cos(150)) < 1e-10
 
 
 def test_a_stiff_spring_at_rest_does_not_limit_the_step():
@@ -71,11 +73,13 @@ def test_an_eccentric_orbit_needs_under_a_tenth_of_the_fixed_steps():
     span = 0, 5 * np.pi
     chosen = problem.solve(t_span=span, tol=1e-9)
     fixed = problem.solve(t_span=span, h=span[1] / (10 * chosen.stats["steps"]), throw=False)
-    assert problem.error(chosen)[-1] < 1e-8
+    assert problem.error(chosen)[-1] < 1e-9
+    # At the pericentre the terms of H are 200 times their sum.
     assert drift(chosen) < 2e-13
     assert not problem.error(fixed)[-1] < problem.error(chosen)[-1]
 
 
+@pytest.mark.slow
 def test_a_step_that_does_not_converge_is_retried_and_its_gradient_is_sound():
     # The slow motion suggests a first step that is too long for the fast mode's iteration.
     y0 = 1 + 1e-3 * np.cos(7 * RING.x), 0
@@ -100,14 +104,17 @@ def test_reverse_mode_asks_for_max_steps():
 @pytest.mark.parametrize("size", [0.0, 1e-12])
 def test_tiny_states_keep_their_relative_accuracy_going_backwards(size):
     solution = ripple((0, -20), (size, 0), tol=1e-9)
-    assert distance(final(solution)[0], size * np.cos(20)) <= 1e-8 * size
+    assert (
+        distance(final(solution)[0], size * np.cos(20)) <= 1e-8 * size
+    )  # tol for each of its steps.
     assert solution.stats["steps"] < 100
 
 
 def test_explicit_methods_take_tol_too():
     problem = hb.problems.get("kepler")
     solution = problem.solve(t_span=(0, 7), tol=1e-10, method=hb.BlanesMoan())
-    assert problem.error(solution)[-1] < 1e-8
+    # Each step may use a quarter of tol, and the estimate of an explicit method has no margin.
+    assert problem.error(solution)[-1] < solution.stats["steps"] * 1e-10
 
 
 def test_h_max_bounds_the_steps_in_both_directions():

@@ -29,7 +29,7 @@ def test_modules_pass_through_plain_jit():
     def run(wave, method):
         return hb.solve(wave, (0, 0), (0, 1), h=0.1, method=method)
 
-    assert distance(jax.jit(run)(wave, method).ys, run(wave, method).ys) < 1e-13
+    assert distance(jax.jit(run)(wave, method).ys, run(wave, method).ys) < 1e-14
 
 
 def test_new_numbers_compile_nothing(compilations):

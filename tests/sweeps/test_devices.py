@@ -13,6 +13,7 @@ def run(a, h):
     return ripple(strength=a, h=h, throw=False).ys[0][-1]
 
 
+@pytest.mark.slow
 def test_three_devices_that_do_not_divide_the_batch(tmp_path):
     code = """
         from jax.sharding import PartitionSpec as P
@@ -84,6 +85,7 @@ SHARDED = """
 """
 
 
+@pytest.mark.slow
 def test_one_failing_member_of_a_sharded_batch_raises():
     code = """
     mesh = jax.make_mesh((2,), ("d",), axis_types=(AxisType.Auto,))

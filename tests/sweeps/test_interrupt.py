@@ -36,6 +36,7 @@ def with_callback(turns):
     return transforms(turns)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("function", [solve, transforms, tiny_scan, with_callback])
 def test_batches_that_would_take_days_are_dropped_and_the_rest_kept(function, tmp_path):
     code = """

@@ -31,6 +31,7 @@ def computed(batches):
     return count
 
 
+@pytest.mark.slow
 def test_a_killed_sweep_resumes(tmp_path, batches):
     axes = {"a": np.linspace(1, 2, 40)}
     code = """

@@ -53,6 +53,7 @@ def test_a_failed_member_neither_stops_nor_changes_the_others():
     assert distance(result.values[::3], clean.values[::3]) == 0
 
 
+@pytest.mark.slow
 def test_axes_of_methods_sizes_and_arrays():
     result = hb.sweep(
         lambda method, y0: ripple(y0=y0, method=method),

@@ -7,6 +7,7 @@ import hbvm_jax as hb
 from tests.helpers import RING, distance, drift, final, rates, slope
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["schrodinger-soliton", "kdv-soliton"])
 @pytest.mark.parametrize(("s", "steps"), [(1, 80), (2, 40), (3, 20)])
 def test_order_is_2s(name, s, steps):
@@ -17,6 +18,7 @@ def test_order_is_2s(name, s, steps):
     assert max(map(drift, runs)) < 1e-14
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [hb.Schrodinger, hb.KdV])
 def test_the_iterations_agree(kind):
     system = kind(hb.FiniteDifference((0, 16), 16, 4), lambda u: u**2 + u**3 / 9)
@@ -28,6 +30,7 @@ def test_the_iterations_agree(kind):
     assert max(distance(other.ys, newton.ys) for other in others) < 1e-14
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("boundary", ["dirichlet", "neumann-dirichlet"])
 def test_a_soliton_leaves_through_moving_ends(boundary):
     def psi(x, t):
@@ -53,7 +56,7 @@ def test_a_real_initial_wave_function_in_a_driven_trap():
     system = hb.Schrodinger(space, lambda rho, x, t: (x**2 + jnp.cos(t)) * rho)
     solution = hb.solve(system, lambda x: np.exp(-(x**2) / 2), (0, 1), h=0.02)
     assert solution.ys.dtype == np.complex128
-    assert distance(final(solution), np.exp(-(space.x**2) / 2 - 1j * (1 + np.sin(1)))) < 1e-12
+    assert distance(final(solution), np.exp(-(space.x**2) / 2 - 1j * (1 + np.sin(1)))) < 1e-13
     assert drift(solution) < 1e-14
 
 
@@ -64,9 +67,9 @@ def test_a_plane_wave_in_a_box(points):
     psi = np.exp(1j * np.tensordot(wavenumbers, np.array(space.grid), 1))
     system = hb.Schrodinger(space, lambda rho: rho**2)
     solution = hb.solve(system, psi, (0, 1), h=0.05)
-    assert distance(final(solution), psi * np.exp(-1j * (wavenumbers @ wavenumbers + 2))) < 1e-12
+    assert distance(final(solution), psi * np.exp(-1j * (wavenumbers @ wavenumbers + 2))) < 1e-13
     assert drift(solution) < 1e-14 * solution.energy[0]
-    assert distance(system.momentum(solution.ys, 1), -2 * system.mass(solution.ys)) < 1e-11
+    assert distance(system.momentum(solution.ys, 1), -2 * system.mass(solution.ys)) < 3e-12
 
 
 @pytest.mark.slow
@@ -88,7 +91,7 @@ def test_schrodinger_gradients_match_a_split_real_form():
         return ys[0][-1, 0] * ys[1][-1, 1]
 
     field, hand = (jax.grad(f, (0, 1, 2))(0.7, q0, p0) for f in (by_field, by_hand))
-    assert distance(field, hand) < 1e-13
+    assert distance(field, hand) < 1e-14
     assert field[0] == pytest.approx(slope(lambda kappa: by_field(kappa, q0, p0), 0.7), rel=1e-8)
 
 

@@ -118,7 +118,7 @@ def test_a_logarithmic_potential_where_the_field_vanishes(step):
     gausson = np.exp(-(space.x**2) / 2)
     system = hb.Schrodinger(space, lambda rho: rho - rho * jnp.log(rho))
     solution = hb.solve(system, gausson, (0, 1), **step)
-    assert distance(final(solution), np.exp(-1j) * gausson) < 1e-11
+    assert distance(final(solution), np.exp(-1j) * gausson) < 1e-12
     assert drift(solution) < 1e-14
 
 

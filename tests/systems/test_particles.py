@@ -33,6 +33,7 @@ def test_order_is_2s(s):
     assert rates([kepler.error(run)[-1] for run in runs]) == pytest.approx(2 * s, abs=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("iteration", [hb.FixedPoint(), hb.Blended(), hb.Newton()], ids=repr)
 def test_every_iteration_and_its_gradient(iteration):
     method = hb.HBVM(12, 6, iteration)
@@ -54,8 +55,8 @@ def test_pytree_states_masses_and_time():
 def test_a_time_dependent_hamiltonian():
     system = hb.HamiltonianSystem(lambda q, p, t: t * (q**2 + p**2))
     solution = hb.solve(system, (1, 0), (0, 2), h=0.1)
-    assert distance(final(solution), (np.cos(4), -np.sin(4))) < 1e-13
-    assert solution.energy[-1] == pytest.approx(2)
+    assert distance(final(solution), (np.cos(4), -np.sin(4))) < 1e-14
+    assert solution.energy[-1] == pytest.approx(2, abs=1e-14)
     assert drift(solution) < 1e-14
 
 
@@ -86,7 +87,7 @@ def test_against_scipy(name):
         atol=1e-12,
     )
     solution = problem.solve(t_span=(0, 1), h=0.02)
-    assert distance(np.ravel(final(solution)), truth.y[:, -1]) < 1e-9
+    assert distance(np.ravel(final(solution)), truth.y[:, -1]) < 1e-10  # SciPy's own error.
 
 
 @pytest.mark.parametrize("frequency", [3.0, 40.0])
@@ -147,4 +148,5 @@ def test_bad_input_is_explained(system, y0, message):
 def test_the_iteration_leaves_no_drift_in_a_stiff_chain(iteration, h):
     """An error of one sign and one rounding a step would reach 1e-11."""
     chain = hb.problems.get("fpu")
+    # The stiff springs magnify each rounding, and these add up over thousands of steps.
     assert drift(chain.solve(t_span=(0, 2000), h=h, method=hb.HBVM(12, 6, iteration))) < 2e-12

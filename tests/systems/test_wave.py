@@ -105,10 +105,11 @@ def test_a_nonlinear_plane_wave_in_a_box(points):
 
     wave = hb.SemilinearWave(space, lambda u: u**2 / 2 + u**4 / 4)
     solution = hb.solve(wave, exact(0), (0, 2), h=0.1)
-    assert distance(final(solution), exact(2)) < 1e-10
+    assert distance(final(solution), exact(2)) < 2e-13
     assert drift(solution) < 1e-14 * solution.energy[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [hb.FourierGalerkin, hb.FiniteDifference])
 def test_an_oblique_wave_in_a_box_and_its_gradient(kind):
     space = kind(
