@@ -3,14 +3,19 @@
 import argparse
 import os
 import platform
+import warnings
 from pathlib import Path
 
 import jax
+
+from hbvm_jax import AccuracyWarning
 
 from . import costs, estimates, fresh, growth, ratios, tolerance
 from .workloads import WORKLOADS
 
 jax.config.update("jax_enable_x64", True)
+# The searches for the fastest settings pass through many that are too coarse.
+warnings.simplefilter("ignore", AccuracyWarning)
 
 SECTIONS = {
     "split-step": ratios.split_step,

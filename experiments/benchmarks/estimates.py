@@ -92,7 +92,7 @@ def step_ladders(problem: hb.problems.Problem) -> Iterator[tuple[str, dict[str, 
 
 def grid_ladders(name: str, points: int) -> Iterator[tuple[str, dict[str, Any]]]:
     if name != "phi4-kink":
-        yield from (("Fourier", {"points": points * n // 8}) for n in (1, 2, 3, 5))
+        yield from (("Fourier", {"points": points * n // 8}) for n in (1, 2, 3, 4))
     if name in ("breather", "klein-gordon", "schrodinger-soliton", "kdv-soliton"):
         yield from (("differences", {"order": n, "points": points}) for n in (2, 8))
     if name in ("breather", "phi4-kink", "schrodinger-soliton"):
@@ -144,7 +144,8 @@ def estimates() -> None:
             runs.append(run)
             numbers = f"{run.error:.0e}", f"{run.estimate:.0e}"
             row(run.problem, run.ladder, run.setting, *numbers, "yes" if run.warned else "")
-        jax.clear_caches()
+        if name not in ("sine-gordon", "breather"):  # The next problem shares their programs.
+            jax.clear_caches()
     print()
     ratio = "estimate / error: least, median, most"
     header("ladder", ratio, "within 100×", "warned above 1e-2", "warned below 1e-6")

@@ -27,9 +27,10 @@ Sums = Float[Array, " sums"]
 _FORCES_PER_GRID_SAMPLE = 96
 # Two positions of the same size differ by no more than this.
 _LOST = 2.0
-# An error shifts the frequencies of a nonlinear motion, and so grows: it is taken to do so from
-# this phase on, and by at most this factor. Both are fitted to the catalogue.
-_PHASE_OF_GROWTH = _MOST_GROWTH = 10.0
+# An error shifts the frequencies of a nonlinear motion, and so grows. A secular one is taken to do
+# so from this phase on; a bounded one, which acts at second order, from this size on; and both by
+# at most this factor. All three are fitted to the catalogue.
+_PHASE_OF_GROWTH, _SIZE_OF_GROWTH, _MOST_GROWTH = 10.0, 5e-5, 10.0
 
 
 def no_errors(zero: Scalar) -> ErrorSums:
@@ -81,8 +82,10 @@ def accuracy_at(
         secular, last, bounded, most, *_ = end.errors[name]
         # The last sample was counted for a whole stride.
         untaken = (-end.steps % strides[name]).astype(last.dtype)
-        error = secular - last * untaken + jnp.maximum(bounded, at_end)
-        return _LOST * fraction(growth * error, _LOST * jnp.maximum(most, size))
+        parts = jnp.stack([secular - last * untaken, jnp.maximum(bounded, at_end)])
+        secular, bounded = fraction(parts, jnp.maximum(most, size))
+        error = growth * secular + jnp.clip(bounded / _SIZE_OF_GROWTH, 1.0, _MOST_GROWTH) * bounded
+        return jnp.minimum(error, _LOST)
 
     energy, error = largest(*energies)
     # The terms of H may cancel on their own, as those of 1 − cos u do, and H itself may vanish.
