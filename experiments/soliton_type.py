@@ -1,5 +1,7 @@
 """Map where HBVM(1,1) and HBVM(5,1) get the kind of soliton wrong, near γ = 1."""
 
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +14,8 @@ import hbvm_jax as hb
 from . import figures
 
 jax.config.update("jax_enable_x64", True)
+# The map is one of inaccurate solutions.
+warnings.simplefilter("ignore", hb.AccuracyWarning)
 
 TS = np.linspace(0, 100, 101)
 OFFSETS = np.array([1e-5, 3e-5, 1e-4, 3e-4, 1e-3, 3e-3, 1e-2, 3e-2])

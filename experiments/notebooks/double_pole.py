@@ -23,7 +23,8 @@ wave
 
 # %% [markdown]
 # HBVM(1,1) is the implicit midpoint rule. HBVM(5,1) has the same order and the same unknowns, but
-# integrates the force along each step with five nodes in place of one.
+# integrates the force along each step with five nodes in place of one. At order 2 neither is
+# accurate, and both say so in a warning.
 
 # %%
 midpoint = hb.solve(wave, y0, (0, 100), h=0.1, method=hb.HBVM(1, 1), t_eval=ts)

@@ -2,7 +2,8 @@
 # # A sweep over γ and h
 #
 # `sweep` calls a function over a grid of its arguments, on every core or device. Here it asks how
-# long a step HBVM(8,4) can take on sine-Gordon breathers of different widths.
+# long a step HBVM(8,4) can take on sine-Gordon breathers of different widths. The warning counts
+# the members whose step is too long.
 
 # %%
 import tempfile

@@ -1,12 +1,17 @@
 """Section 7 of Brugnano, Frasca Caccia and Iavernaro: its eleven figures and its table."""
 
 import sys
+import warnings
 
 import jax
+
+from hbvm_jax import AccuracyWarning
 
 from . import boundaries, periodic, solitons, table, work_precision
 
 jax.config.update("jax_enable_x64", True)
+# The paper studies the errors of methods of low order.
+warnings.simplefilter("ignore", AccuracyWarning)
 
 parts = solitons, periodic, boundaries, table, work_precision
 checks = [check for part in parts for check in part.reproduce()]

@@ -42,6 +42,8 @@ def test_a_potential_with_a_mean():
         lambda u: jnp.stack([jnp.roll(u, 1), jnp.roll(u, -1)]).sum(0) * u,
         lambda u: jnp.fft.ifft(jnp.fft.fft(u) * WEIGHTS).real * u,
         lambda u: WEIGHTS * (u - u.mean()) ** 2,
+        lambda u: (u - jnp.sum(WEIGHTS * u)) ** 2,
+        lambda u: u * RING.integrate(jnp.cos(RING.x) * u**2 * u),
         jax.jit(lambda u: (u - u.mean()) ** 2),
         jax.checkpoint(lambda u: (u - u.mean()) ** 2),
         lambda u: jax.lax.cond(True, lambda u: u * u.mean(), lambda u: u, u),
@@ -78,6 +80,7 @@ def test_a_potential_of_one_point_gets_one_point(potential):
     [
         lambda u: jnp.sum((u - jnp.mean(u)) ** 2),
         lambda u: jnp.sum(u**2) ** 2,
+        lambda u: jnp.sum(WEIGHTS * u**2),
         lambda u: NETWORK(u - jnp.mean(u)),
     ],
 )
