@@ -58,7 +58,7 @@ def test_a_sweep_lists_its_failures(hbvm, tmp_path):
     words = "sweep sine-gordon --gamma 0.9:1.1:3 --h 0.5,50 --points 32 --saves 3"
     status, output, errors = hbvm(words)
     assert status == 1
-    assert re.search(r"estimate +at worst about \S+ from the steps, \S+ from the grid", output)
+    assert re.search(r"estimate +about \S+ from the steps, \S+ from the grid", output)
     assert re.search(r"^hbvm: warning: 3 of 6 members.*more points", errors, re.MULTILINE)
     assert "6 members, 3 ok, 3 failed" in output
     assert "gamma = 0.9, h = 50: failed at t = 0" in output

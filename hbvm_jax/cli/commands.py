@@ -121,7 +121,7 @@ def _summarise(name: str, method: str, result: Sweep) -> None:
             low, high = values[key][ok].min(), values[key][ok].max()
             print(f"{key.replace('_', ' '):14}{low:.3e} to {high:.3e}")
     if ok.any():
-        print(f"estimate      at worst {describe_errors(result.error_estimate)}")
+        print(f"estimate      {describe_errors(result.error_estimate)}")
     for index in map(tuple, np.argwhere(~ok)[:_FAILURES_LISTED]):
         where = ", ".join(
             f"{axis} = {grid[i]:g}"

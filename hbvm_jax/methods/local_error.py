@@ -53,9 +53,12 @@ def from_coefficients(system: Dynamics, h: Scalar, y: Modes, neglected: Neglecte
     following = jnp.minimum(following, sizes[-1])
     speed = functools.reduce(jnp.maximum, sizes)
     decay = fraction(following, speed)
-    if not system.separable:
+    if not system.separable and system.semilinear:
         # There it also grows with the mode's own frequency, where its motion does not.
         decay *= fraction(h * speed, times(phase, jnp.abs(y)))
+    elif not system.separable:
+        # A defect in q′ acts through the motion of its p, which may be far smoother.
+        decay = jnp.abs(system.flow(decay))
     response = jnp.minimum(leading_coefficient(s) ** (1 / s) * phase, 1.0) ** s
     return LocalError(
         _OTHER_DIRECTIONS * h * jnp.minimum(missed, following) * decay,

@@ -91,4 +91,5 @@ class Schrodinger(FieldSystem):
 
 def _vacuum() -> float:
     """Added to ρ, so that 0·ln 0 never arises. Any density above round-off absorbs it."""
-    return 4 * math.sqrt(np.finfo(real_dtype()).tiny)
+    # Any smaller, and a logarithm at the zeros would slow the iteration, or 1/ρ² would overflow.
+    return max(epsilon() ** 4, 4 * math.sqrt(np.finfo(real_dtype()).tiny))

@@ -114,7 +114,7 @@ def test_explicit_methods_take_tol_too():
     problem = hb.problems.get("kepler")
     solution = problem.solve(t_span=(0, 7), tol=1e-10, method=hb.BlanesMoan())
     # Each step may use a quarter of tol, and the estimate of an explicit method has no margin.
-    assert problem.error(solution)[-1] < solution.stats["steps"] * 1e-10
+    assert problem.error(solution)[-1] < 1e-8
 
 
 def test_h_max_bounds_the_steps_in_both_directions():
