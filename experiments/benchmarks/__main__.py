@@ -10,7 +10,7 @@ import jax
 
 from hbvm_jax import AccuracyWarning
 
-from . import costs, estimates, fresh, growth, ratios, tolerance
+from . import costs, estimate_cost, estimates, fresh, growth, ratios, tolerance
 from .workloads import WORKLOADS
 
 jax.config.update("jax_enable_x64", True)
@@ -21,6 +21,7 @@ SECTIONS = {
     "split-step": ratios.split_step,
     "tolerance": tolerance.tolerance,
     "estimates": estimates.estimates,
+    "estimate-cost": estimate_cost.estimate_cost,
     "first-call": fresh.first_call,
     "floor": costs.floor,
     "reverse": costs.reverse,
