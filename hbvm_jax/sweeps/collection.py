@@ -48,7 +48,7 @@ class Results:
         if not identity.matches(stored, finished, outputs, compute):
             store.refuse(_ANOTHER_FUNCTION)
         if writes:
-            store.adopt(stored, has_results=len(finished) > 0)
+            store.adopt(stored, is_own=len(finished) > 0 or identity.is_certain(stored))
             self._store = store
 
     def keep(self, batch: Batch, leaves: Leaves) -> None:

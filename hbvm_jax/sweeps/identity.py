@@ -53,6 +53,11 @@ class Identity:
         """False if the records alone show another function."""
         return self._has_same(stored, "function") or not self._has_same(stored, "environment")
 
+    def is_certain(self, stored: dict[str, Any]) -> bool:
+        """Whether the records alone show the same function."""
+        is_visible = self._has_same(stored, "source") or not self._calls_back
+        return self._has_same(stored, "function") and is_visible
+
     def matches(
         self,
         stored: dict[str, Any],
@@ -61,9 +66,9 @@ class Identity:
         compute: Callable[[int], Leaves],
     ) -> bool:
         """`outputs` has the stored leaves by their place among those that `compute` gives."""
-        same_source = self._has_same(stored, "source")
-        if self._has_same(stored, "function") and (same_source or not self._calls_back):
+        if self.is_certain(stored):
             return True
+        same_source = self._has_same(stored, "source")
         count = min(2 + len(finished) // _SAMPLING, _SAMPLING, len(finished))
         sample = finished[np.linspace(0, len(finished) - 1, count).astype(int)]
         accuracy = 0.0 if self._has_same(stored, "environment") else self._accuracy

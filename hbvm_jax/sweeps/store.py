@@ -12,6 +12,7 @@ import contextlib
 import hashlib
 import json
 import os
+import uuid
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -89,10 +90,10 @@ class Store:
                 continue
             yield batch
 
-    def adopt(self, stored: Manifest, *, has_results: bool) -> None:
+    def adopt(self, stored: Manifest, *, is_own: bool) -> None:
         """Record that the store is this function's, so that the next run need not check again."""
-        if has_results or stored["function"] == self._manifest["function"]:
-            self._manifest["id"] = _id_of(stored)
+        # An empty store proves nothing, and the sweep that made it may still be running.
+        self._manifest["id"] = _id_of(stored) if is_own else uuid.uuid4().hex
         # A store that is read-only is still of use, and another process may have been quicker.
         if stored != self._manifest:
             with contextlib.suppress(OSError):

@@ -100,6 +100,18 @@ def test_functions_that_differ_in_a_callback_or_an_enum(tmp_path, batches, one, 
     assert computed(batches) == 0
 
 
+def test_a_batch_that_another_function_finishes_late_is_not_mixed_in(tmp_path):
+    hb.sweep(on_host(np.sin), AXES, batch_size=7, store=tmp_path)
+    (path,) = tmp_path.glob("*.npz")
+    late = path.read_bytes()
+    path.unlink()
+    hb.sweep(on_host(np.tan), AXES, batch_size=7, store=tmp_path)
+    path.write_bytes(late)
+    with pytest.warns(UserWarning, match="from another sweep"):
+        result = hb.sweep(on_host(np.tan), AXES, batch_size=7, store=tmp_path)
+    assert (result.values == np.tan(AXES["a"])).all()
+
+
 def test_the_digest_follows_code_and_values(monkeypatch):
     class Model:
         def __init__(self, weights):
