@@ -22,7 +22,7 @@ from ..support.transforms import epsilon, times
 from ..systems.field import FieldSystem
 from ..systems.system import Dynamics, Modes, Scalar
 from .convergence import Root
-from .legendre import coupling, leading_coefficient, lobatto
+from .legendre import coupling, leading_coefficient, lobatto, oscillation_coefficient
 from .method import ErrorEstimate, Interval
 from .stages import Rows, StageEquation
 
@@ -134,7 +134,7 @@ def _carried_by_modes(
     s = len(defect.force) - 2
     squares = system.linear_part(0.0 if shift is None else shift).squared_frequencies()
     phase = jnp.abs(h) * jnp.sqrt(squares)
-    response = jnp.minimum(phase * leading_coefficient(s) ** (1 / s), 1.0) ** s
+    response = oscillation_coefficient(phase, s)
     error = times(jnp.maximum(response, smoothness), jnp.abs(kick))
     if defect.state is None:
         return error

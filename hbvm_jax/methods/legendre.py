@@ -109,6 +109,11 @@ def leading_coefficient(s: int) -> float:
     return 1 / math.perm(2 * s, s) / math.sqrt(2 * s + 1)
 
 
+def oscillation_coefficient(phase: Float[Array, "..."], s: int) -> Float[Array, "..."]:
+    """Roughly the size of P_s in an oscillation that turns by `phase`: at most one."""
+    return jnp.minimum(phase * leading_coefficient(s) ** (1 / s), 1.0) ** s
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Eigenbasis:
     """X ≈ `expand` ∘ diag(`values`) ∘ `reduce`, with one eigenvalue of each conjugate pair.

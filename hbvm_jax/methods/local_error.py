@@ -18,7 +18,7 @@ from jaxtyping import Array, Float
 from ..support.transforms import fraction, times
 from ..systems.field import FieldSystem
 from ..systems.system import Dynamics, Modes, Scalar
-from .legendre import coupling, leading_coefficient
+from .legendre import coupling, oscillation_coefficient
 
 # For the errors across the motion, which the rate does not show. Fitted to the catalogue.
 _OTHER_DIRECTIONS = 2.0
@@ -59,7 +59,7 @@ def from_coefficients(system: Dynamics, h: Scalar, y: Modes, neglected: Neglecte
     elif not system.separable:
         # A defect in q′ acts through the motion of its p, which may be far smoother.
         decay = jnp.abs(system.flow(decay))
-    response = jnp.minimum(leading_coefficient(s) ** (1 / s) * phase, 1.0) ** s
+    response = oscillation_coefficient(phase, s)
     return LocalError(
         _OTHER_DIRECTIONS * h * jnp.minimum(missed, following) * decay,
         times(h * response / jnp.maximum(phase, 1.0), missed),

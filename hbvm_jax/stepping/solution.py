@@ -31,8 +31,8 @@ class Labels:
     observed: bool
 
 
-def unknown_errors(shape: tuple[int, ...] = (), dtype: Any = float) -> dict[str, Any]:
-    return {name: np.full(shape, np.nan, dtype) for name in ("time", "space")}
+def unknown_errors(shape: tuple[int, ...] = ()) -> dict[str, Any]:
+    return {name: np.full(shape, np.nan) for name in ("time", "space")}
 
 
 class Solution(eqx.Module):

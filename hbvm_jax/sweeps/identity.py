@@ -100,7 +100,8 @@ def _tells_apart(rows: np.ndarray, accuracy: float) -> bool:
     """Whether another function is unlikely to give these values by chance, as it could a flag."""
     if not jax.dtypes.issubdtype(rows.dtype, np.inexact):
         return False
-    numbers = rows.astype(complex)[np.isfinite(rows.astype(complex))]
+    numbers = rows.astype(complex)
+    numbers = numbers[np.isfinite(numbers)]
     return bool(np.any(numbers != np.round(numbers))) and not all(
         _agree(row, rows[0], accuracy) for row in rows[1:]
     )

@@ -141,9 +141,8 @@ class Store:
                 for i, leaf in enumerate(self._shapes)
             ]
         shapes = [(len(members), *leaf.shape) for leaf in self._shapes]
-        if [x.shape for x in leaves] != shapes or not 0 <= min(members) <= max(
-            members
-        ) < self._size:
+        in_range = 0 <= min(members) <= max(members) < self._size
+        if [x.shape for x in leaves] != shapes or not in_range:
             raise ValueError("the batch belongs to another sweep")
         return members, leaves
 

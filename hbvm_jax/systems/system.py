@@ -153,9 +153,9 @@ class System(Dynamics):
     def energy_scale(self, y: Modes, t: Scalar) -> Scalar:
         """The size of the terms of H, which may cancel in their sum."""
         gradient = self.full_gradient(self.position(y), t)
-        return totals(y * (jnp.stack([gradient, self.flow(y[1])]) if self.separable else gradient))[
-            0
-        ]
+        if self.separable:
+            gradient = jnp.stack([gradient, self.flow(y[1])])
+        return totals(y * gradient)[0]
 
     def perturbation(self, y: Modes) -> Modes:
         """A change of `y` of size about one, in no special direction."""
