@@ -1,6 +1,7 @@
 """Energy-conserving, differentiable time integrators for Hamiltonian PDEs and ODEs."""
 
 import importlib
+import sys
 from typing import TYPE_CHECKING, Any
 
 from . import problems
@@ -14,12 +15,12 @@ from .methods import (
     SplitStep,
     StormerVerlet,
 )
+from .results import Solution, SolveError, Status, Sweep
 from .spaces import Dirichlet, FiniteDifference, FourierGalerkin, Neumann
-from .stepping import AccuracyWarning, Solution, solve
-from .support.status import SolveError, Status
-from .support.version import __version__ as __version__
-from .sweeps import Sweep, sweep
+from .stepping import AccuracyWarning, solve
+from .sweeps import sweep
 from .systems import HamiltonianSystem, KdV, MechanicalSystem, Schrodinger, SemilinearWave
+from .version import __version__ as __version__
 
 if TYPE_CHECKING:
     from . import plot as plot
@@ -56,6 +57,16 @@ __all__ = [
 
 # Also public, but loaded at first use, because each imports a large library.
 _LAZY = {"plot": ".plot", "load": ".datasets", "DiffraxHBVM": ".diffrax_adapter"}
+
+# A pickled result names the modules that its classes were in when it was stored.
+_MOVED = {
+    "stepping.solution": "results.solution",
+    "support.status": "results.status",
+    "sweeps.result": "results.sweep",
+}
+sys.modules.update(
+    {f"{__name__}.{old}": sys.modules[f"{__name__}.{new}"] for old, new in _MOVED.items()}
+)
 
 
 def __getattr__(name: str) -> Any:

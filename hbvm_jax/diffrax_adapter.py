@@ -11,12 +11,12 @@ from .methods import HBVM
 from .methods.iterations import Iteration
 from .methods.legendre import integrals, mix
 from .methods.method import Interval
+from .results.status import Code
 from .stepping.node import add_compensated
-from .support.staging import Staged, stage
-from .support.status import Code
-from .support.transforms import real_dtype
 from .systems.particles import DenseDynamics, Layout
 from .systems.system import Modes, Scalar, Values
+from .tracing.staging import Staged, stage
+from .tracing.transforms import real_dtype
 
 try:
     import diffrax

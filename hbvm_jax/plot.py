@@ -15,8 +15,7 @@ from matplotlib.animation import FuncAnimation
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 
-from .stepping import Solution
-from .sweeps import Sweep
+from .results import Solution, Sweep
 
 __all__ = [
     "animate",

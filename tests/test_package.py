@@ -1,13 +1,10 @@
-import ast
+import pickle
 import re
 
 import jax.numpy as jnp
-import pytest
 
 import hbvm_jax as hb
-from tests.helpers import RING, ROOT, finish, ripple, start_python
-
-LAYERS = ["support", "spaces", "systems", "methods", "stepping", "sweeps", "problems"]
+from tests.helpers import FIXTURES, RING, ROOT, finish, ripple, start_python
 
 
 def test_importing_changes_no_setting_and_loads_nothing_heavy():
@@ -22,13 +19,16 @@ def test_importing_changes_no_setting_and_loads_nothing_heavy():
     assert finish(start_python(code, JAX_ENABLE_X64="0"))[0] == "2\n"
 
 
-@pytest.mark.parametrize("layer", LAYERS)
-def test_imports_run_one_way(layer):
-    for path in (ROOT / "hbvm_jax" / layer).glob("*.py"):
-        imports = [n for n in ast.parse(path.read_text()).body if isinstance(n, ast.ImportFrom)]
-        used = {node.module.split(".")[0] for node in imports if node.level == 2}
-        assert used <= set(LAYERS[: LAYERS.index(layer)]), path
-        assert not re.search(r"jax\._[a-z]|equinox\.(_[a-z]|int)", path.read_text())
+def test_nothing_private_to_jax_or_equinox_is_used():
+    for path in (ROOT / "hbvm_jax").rglob("*.py"):
+        assert not re.search(r"\bjax\._[a-z]|equinox\.(_[a-z]|int)", path.read_text()), path
+
+
+def test_a_pickle_that_names_earlier_modules_opens():
+    result = pickle.loads((FIXTURES / "sweep.pickle").read_bytes())
+    assert isinstance(result, hb.Sweep)
+    assert result.values.status.message.tolist() == ["ok", "ok"]
+    assert result.to_xarray().q.values[:, -1] == pytest.approx([0, -2])
 
 
 def test_everything_prints_as_a_short_summary():

@@ -6,41 +6,19 @@ import numpy as np
 import pytest
 
 import hbvm_jax as hb
+from experiments.paper import table
+from experiments.paper.common import DIFFERENCES, FOURIER
 from hbvm_jax.methods import legendre
 from tests.helpers import distance, drift, final, rates
 
-FOURIER = {"points": 200, "modes": 100}
+
+# `make paper` checks the longer runs too.
+@pytest.mark.parametrize("steps", [400, 800])
+def test_table_1(steps):
+    assert [f"{error:.4e}" for error in table.errors(steps)] == table.PUBLISHED[steps][::2]
 
 
-def differences(points):
-    return {"space": "finite-difference", "points": points}
-
-
-@pytest.mark.parametrize(
-    ("steps", "published"),
-    [
-        (400, ["1.4486e-01", "1.7883e-03"]),
-        (800, ["3.6900e-02", "4.4985e-04"]),
-        pytest.param(1600, ["9.2702e-03", "1.1262e-04"], marks=pytest.mark.slow),
-        pytest.param(3200, ["2.3204e-03", "2.8171e-05"], marks=pytest.mark.slow),
-    ],
-)
-def test_table_1(steps, published):
-    def error(grid):
-        problem = hb.problems.get("sine-gordon", **grid)
-        solution = problem.solve(
-            t_span=(0, 40),
-            h=40 / steps,
-            method=hb.HBVM(5, 1),
-            t_eval=np.linspace(0, 40, steps + 1),
-            observe=lambda t, y: jnp.abs(y[0] - problem.exact(t)[0]).max(),
-        )
-        return f"{np.max(solution.ys):.4e}"
-
-    assert [error(differences(steps)), error(FOURIER)] == published
-
-
-@pytest.mark.parametrize(("grid", "centre"), [(differences(400), 6.2565), (FOURIER, 6.2424)])
+@pytest.mark.parametrize(("grid", "centre"), [(DIFFERENCES, 6.2565), (FOURIER, 6.2424)])
 def test_only_the_conserving_method_finds_the_double_pole(grid, centre):
     problem = hb.problems.get("sine-gordon", **grid)
     midpoint, conserving = (

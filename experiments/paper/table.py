@@ -31,22 +31,26 @@ def error(steps: int, grid: dict[str, Any]) -> float:
     return float(solution.ys.max())
 
 
+def errors(steps: int) -> tuple[float, float]:
+    return error(steps, DIFFERENCES | {"points": steps}), error(steps, FOURIER)
+
+
 def reproduce() -> Iterator[Check]:
-    errors = {n: (error(n, DIFFERENCES | {"points": n}), error(n, FOURIER)) for n in PUBLISHED}
+    found = {steps: errors(steps) for steps in PUBLISHED}
     print("\nTable 1, with the published values in brackets")
     print(f"{'ℓ':>5}  {'FD-error':25}{'rate':13}{'FG-error':25}rate")
     for steps, published in PUBLISHED.items():
         line = f"{steps:5}  "
         for i, space in enumerate(["FD", "FG"]):
             size = digits(
-                f"Table 1, ℓ = {steps}: {space}-error", published[2 * i], errors[steps][i], ".4e"
+                f"Table 1, ℓ = {steps}: {space}-error", published[2 * i], found[steps][i], ".4e"
             )
             line += f"{size.measured} [{size.published}]  "
             yield size
-            if steps // 2 not in errors:
+            if steps // 2 not in found:
                 line += f"{'--':13}"
                 continue
-            value = np.log2(errors[steps // 2][i] / errors[steps][i])
+            value = np.log2(found[steps // 2][i] / found[steps][i])
             rate = digits(f"Table 1, ℓ = {steps}: {space} rate", published[2 * i + 1], value, ".2f")
             line += f"{rate.measured} [{rate.published}]  "
             yield rate

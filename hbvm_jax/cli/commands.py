@@ -11,12 +11,12 @@ from jaxtyping import ArrayLike, PyTree
 from .. import plot
 from ..methods import HBVM, Method
 from ..problems import Problem, catalogue
+from ..results.solution import describe_errors
+from ..results.status import describe
 from ..stepping.defaults import choose_method
 from ..stepping.request import check_saves
-from ..stepping.solution import describe_errors
-from ..support import arguments
-from ..support.status import describe
 from ..sweeps import Sweep, sweep
+from ..tracing import arguments
 from . import outputs
 from .options import ITERATIONS, PARAMETERS
 

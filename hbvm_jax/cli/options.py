@@ -9,8 +9,8 @@ from ..methods import Blended, FixedPoint, Newton
 from ..methods.iterations import Iteration
 from ..problems import catalogue
 from ..problems.grid import BOUNDARIES, SPACES
-from ..support.version import __version__
 from ..sweeps.members import MOST_MEMBERS
+from ..version import __version__
 
 ITERATIONS: dict[str, Callable[[], Iteration]] = {
     "fixed-point": FixedPoint,

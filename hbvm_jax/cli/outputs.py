@@ -8,7 +8,7 @@ import matplotlib.pyplot as plt
 import xarray
 from matplotlib.figure import Figure
 
-from ..support import files
+from ..results import files
 
 
 def prepare(folder: Path) -> None:

@@ -14,8 +14,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..support.status import Code
-from ..support.transforms import epsilon, largest
+from ..results.status import Code
+from ..tracing.transforms import epsilon, largest
 from .method import Count, code_unless
 from .stages import Rows
 

@@ -18,9 +18,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..support.transforms import epsilon, times
 from ..systems.field import FieldSystem
 from ..systems.system import Dynamics, Modes, Scalar
+from ..tracing.transforms import epsilon, times
 from .convergence import Root
 from .legendre import coupling, leading_coefficient, lobatto, oscillation_coefficient
 from .method import ErrorEstimate, Interval

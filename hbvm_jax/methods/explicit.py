@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..support import arguments
-from ..support.status import Code
-from ..support.transforms import epsilon
+from ..results.status import Code
 from ..systems.system import Dynamics, Modes, Scalar, System
+from ..tracing import arguments
+from ..tracing.transforms import epsilon
 from .method import Interval, Memory, Method, Step, code_unless
 
 Weights = tuple[float, ...]

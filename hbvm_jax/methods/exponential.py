@@ -20,10 +20,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..support.transforms import epsilon, times
 from ..systems.field import FieldSystem
 from ..systems.operators import Diagonal, ModalOperator
 from ..systems.system import Dynamics, Modes, Scalar
+from ..tracing.transforms import epsilon, times
 from .hbvm import HBVM
 from .iterations import Iteration, Linear, Newton
 from .legendre import Quadrature, coupling, eigenbasis, integration_matrix, mix, quadrature

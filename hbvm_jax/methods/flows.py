@@ -12,10 +12,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Inexact
 
-from ..support.transforms import times
 from ..systems import Schrodinger
 from ..systems.field import FieldSystem
 from ..systems.system import Modes, Scalar
+from ..tracing.transforms import times
 from .legendre import quadrature
 from .method import Memory
 

@@ -2,9 +2,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from ..support import arguments
-from ..support.transforms import largest, without_derivative
 from ..systems.system import Dynamics, Modes, Scalar
+from ..tracing import arguments
+from ..tracing.transforms import largest, without_derivative
 from .convergence import Root
 from .defect import Defect, estimate_error, measure_defect
 from .implicit import solve_stages

@@ -11,8 +11,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from ..support.status import Code
-from ..support.transforms import one_or_nan, select
+from ..results.status import Code
+from ..tracing.transforms import one_or_nan, select
 from .convergence import Norm, Root
 from .iterations import Iteration
 from .stages import Rows, StageEquation

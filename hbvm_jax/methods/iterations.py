@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..support import arguments
-from ..support.status import Code
-from ..support.transforms import batch_max, epsilon, select
+from ..results.status import Code
 from ..systems.operators import Solver
+from ..tracing import arguments
+from ..tracing.transforms import batch_max, epsilon, select
 from .convergence import Norm, Root, converge
 from .legendre import eigenbasis, integration_matrix, mix
 from .stages import Rows, StageEquation

@@ -15,9 +15,9 @@ from typing import NamedTuple, cast
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..support.transforms import fraction, times
 from ..systems.field import FieldSystem
 from ..systems.system import Dynamics, Modes, Scalar
+from ..tracing.transforms import fraction, times
 from .legendre import coupling, oscillation_coefficient
 
 # For the errors across the motion, which the rate does not show. Fitted to the catalogue.

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ..support.status import Code
-from ..support.transforms import epsilon, select
+from ..results.status import Code
 from ..systems.system import Dynamics, Modes, Scalar, System
+from ..tracing.transforms import epsilon, select
 from .local_error import LocalError, from_difference
 
 #: What a method keeps from one step for the next. Saved solutions store it under these names.

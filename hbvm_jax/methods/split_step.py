@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..results.status import Code
 from ..spaces import FourierGalerkin
-from ..support.status import Code
-from ..support.transforms import batch_max, epsilon, replace, times
 from ..systems.field import FieldSystem
 from ..systems.system import Dynamics, Modes, Scalar, System
+from ..tracing.transforms import batch_max, epsilon, replace, times
 from .explicit import BlanesMoan, StormerVerlet, Weights, offered_order, palindrome
 from .flows import Flows, Propagator, flows_of
 from .local_error import LocalError
@@ -100,7 +100,7 @@ class SplitStep(Method):
             stage,
             (state, kicks[0] * h * power),
             (rows, indices),
-            unroll=self._unrolled_in_1d and len(flows.basis.shape) == 1,
+            unroll=self._unrolled_in_1d and len(flows.basis.axes) == 1,
         )
         end, memory = flows.leave(state)
         # A transform spreads a NaN over all the modes.

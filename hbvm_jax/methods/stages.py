@@ -20,9 +20,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..support.transforms import times
 from ..systems.operators import Operator
 from ..systems.system import Dynamics, Modes, Scalar, Values
+from ..tracing.transforms import times
 from .legendre import Quadrature, coupling, integration_matrix, mix, mix_in_loop
 from .local_error import Neglected
 from .method import Interval

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..support.transforms import concrete
 from ..systems import MechanicalSystem
+from ..tracing.transforms import concrete
 from .problem import Problem
 
 

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from ..methods import HBVM, Method
-from ..stepping import Solution, solve
+from ..results import Solution
+from ..stepping import solve
 from ..systems import System
 
 

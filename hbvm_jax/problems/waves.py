@@ -6,8 +6,8 @@ import numpy as np
 from jaxtyping import Array
 
 from ..methods import HBVM
-from ..support import arguments
 from ..systems import SemilinearWave
+from ..tracing import arguments
 from .grid import Grid, with_velocity
 from .problem import Problem
 

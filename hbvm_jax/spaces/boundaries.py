@@ -13,8 +13,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from ..support import arguments
-from ..support.transforms import real_dtype, replace
+from ..tracing import arguments
+from ..tracing.transforms import real_dtype, replace
 
 
 class Boundary(eqx.Module):

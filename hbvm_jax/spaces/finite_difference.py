@@ -1,9 +1,12 @@
 from collections.abc import Sequence
 from typing import Any
 
-from ..support import arguments
-from .bases import FourierBasis, IntervalBasis
+import equinox as eqx
+
+from ..tracing import arguments
 from .boundaries import Boundary, Dirichlet
+from .fourier import FourierBasis, PeriodicAxis
+from .interval import IntervalAxis, IntervalBasis
 from .space import Space, parse_bounds, per_axis
 
 
@@ -21,6 +24,8 @@ class FiniteDifference(Space):
         right: The other end, of either kind.
     """
 
+    order: int = eqx.field(static=True)
+
     def __init__(
         self,
         domain: Any,
@@ -31,12 +36,12 @@ class FiniteDifference(Space):
     ) -> None:
         self.bounds = parse_bounds(domain)
         shape = per_axis("points", points, len(self.bounds), 2)
-        order = arguments.integer("order", order, 2)
+        self.order = order = arguments.integer("order", order, 2)
         if order % 2:
             raise ValueError(f"Central differences have even order: 2, 4, 6, …; got {order}.")
         if left is None and right is None:
             self.ends = ()
-            self.basis = FourierBasis(shape, tuple(m // 2 for m in shape), order)
+            self.basis = FourierBasis(tuple(PeriodicAxis(m, m // 2, order) for m in shape))
             return
         if not isinstance(left, Boundary) or not isinstance(right, Boundary):
             raise ValueError(
@@ -52,10 +57,10 @@ class FiniteDifference(Space):
             )
         self.ends = (left, right)
         self.basis = IntervalBasis(
-            shape[0], isinstance(left, Dirichlet), isinstance(right, Dirichlet)
+            IntervalAxis(shape[0], isinstance(left, Dirichlet), isinstance(right, Dirichlet))
         )
 
     def __repr__(self) -> str:
-        if isinstance(self.basis, FourierBasis):
-            return self._describe(f"order {self.basis.order}", "periodic")
+        if not self.ends:
+            return self._describe(f"order {self.order}", "periodic")
         return self._describe(*map(repr, self.ends))

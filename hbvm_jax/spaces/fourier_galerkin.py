@@ -1,7 +1,9 @@
 from collections.abc import Sequence
 from typing import Any
 
-from .bases import FourierBasis
+import equinox as eqx
+
+from .fourier import FourierBasis, PeriodicAxis
 from .space import Space, parse_bounds, per_axis
 
 
@@ -18,6 +20,8 @@ class FourierGalerkin(Space):
         modes: N ≤ m/2, or one N for each axis. By default, all that the grid carries.
     """
 
+    basis: FourierBasis = eqx.field(static=True)
+
     def __init__(
         self, domain: Any, points: int | Sequence[int], modes: int | Sequence[int] | None = None
     ) -> None:
@@ -31,8 +35,7 @@ class FourierGalerkin(Space):
                 "as modes."
             )
         self.ends = ()
-        self.basis = FourierBasis(shape, degrees)
+        self.basis = FourierBasis(tuple(map(PeriodicAxis, shape, degrees)))
 
     def __repr__(self) -> str:
-        assert isinstance(self.basis, FourierBasis)
         return self._describe(" × ".join(map(str, self.basis.modes)) + " modes")

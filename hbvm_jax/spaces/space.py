@@ -10,12 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..support import arguments
-from ..support.transforms import concrete, real_dtype, replace, times
-from .bases import Basis, FourierBasis
+from ..tracing import arguments
+from ..tracing.transforms import concrete, real_dtype, replace, times
+from .basis import Basis
 from .boundaries import Boundary
-
-COORDINATES = ("x", "y", "z")
 
 
 class Space(eqx.Module):
@@ -27,7 +25,7 @@ class Space(eqx.Module):
     @property
     def shape(self) -> tuple[int, ...]:
         """The number of points along each axis."""
-        return self.basis.shape
+        return tuple(axis.points for axis in self.basis.axes)
 
     @property
     def x(self) -> Float[Array, " points"]:
@@ -52,21 +50,20 @@ class Space(eqx.Module):
     @property
     def spacing(self) -> tuple[Any, ...]:
         """The distance between points along each axis."""
-        sides = zip(self.bounds, self.basis.cells, strict=True)
-        return tuple((b - a) / cells for (a, b), cells in sides)
+        sides = zip(self.bounds, self.basis.axes, strict=True)
+        return tuple((b - a) / axis.cells for (a, b), axis in sides)
 
     @property
     def corner(self) -> tuple[Any, ...]:
         """The coordinates of the first point."""
-        sides = zip(self.bounds, self.spacing, strict=True)
-        return tuple(a + self.basis.offset * spacing for (a, _), spacing in sides)
+        sides = zip(self.bounds, self.basis.axes, self.spacing, strict=True)
+        return tuple(a + axis.offset * spacing for (a, _), axis, spacing in sides)
 
     @property
     def kind(self) -> str:
         """Two spaces of one kind have the same modes. Saved solutions store this text."""
         ends = "".join(f" {type(end).__name__}" for end in self.ends)
-        modes = f" modes={self.basis.modes}" if isinstance(self.basis, FourierBasis) else ""
-        return f"{type(self).__name__} points={self.shape}{modes}{ends}"
+        return f"{type(self).__name__} points={self.shape}{self.basis.label}{ends}"
 
     def integrate(self, values: Float[Array, "*rows_and_grid"]) -> Float[Array, "*rows"]:
         """∫ `values` over the box, by the rule that the energy uses. Leading axes are kept."""
@@ -78,17 +75,18 @@ class Space(eqx.Module):
 
     def eigenvalues(self) -> Float[Array, "*modes"]:
         """λ such that −Δ multiplies each mode by it, with zero data at the ends."""
-        axes = zip(self.basis.eigenvalues, self.spacing, strict=True)
-        first, *rest = (jnp.asarray(values, real_dtype()) / spacing**2 for values, spacing in axes)
+        sides = zip(self.basis.axes, self.basis.indices, self.spacing, strict=True)
+        first, *rest = (
+            jnp.asarray(axis.eigenvalues(j), real_dtype()) / dx**2 for axis, j, dx in sides
+        )
         return sum(rest, first)
 
     def wavenumbers(self, axis: int = 0) -> Float[Array, "*modes"]:
-        assert isinstance(self.basis, FourierBasis)
-        return jnp.asarray(self.basis.wavenumbers[axis], real_dtype()) / self.spacing[axis]
+        wavenumbers = self.basis.axes[axis].wavenumbers(self.basis.indices[axis])
+        return jnp.asarray(wavenumbers, real_dtype()) / self.spacing[axis]
 
     def derivative(self, modes: Float[Array, "..."], axis: int = 0) -> Float[Array, "..."]:
         """The modes of the first derivative of a periodic field."""
-        assert isinstance(self.basis, FourierBasis)
         return times(self.wavenumbers(axis), self.basis.times_i(modes))
 
     def boundary_force(self, t: Float[Array, ""]) -> Float[Array, "*parts n"]:

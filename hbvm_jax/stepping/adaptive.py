@@ -9,8 +9,8 @@ from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Float
 
 from ..methods.method import ErrorEstimate, Flag, Interval, Method, Step
-from ..support.transforms import epsilon, select
 from ..systems.system import Modes, Scalar, System
+from ..tracing.transforms import epsilon, select
 from .controller import Attempt, Controller, Proposal
 from .node import Node
 from .step_size import Excess, decide, first_history, shortest_step

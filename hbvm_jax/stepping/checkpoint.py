@@ -5,15 +5,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from ..support.transforms import epsilon, replace, select
 from ..systems.system import Scalar, System
+from ..tracing.transforms import epsilon, replace, select
 from .controller import Controller, FixedSteps
 from .integrator import Integrator, LoopState
 from .node import Node
 
 Checkpoint = dict[str, Any]
 
-# The stored name of each field of the last main node.
+# The stored name of each field of the last main node, which itself is stored as "trunk".
 _STORED_AS = {
     "t": "t",
     "y": "y",

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..methods.method import Count, Flag, Interval, Method, Step
-from ..support.status import Code
-from ..support.transforms import epsilon, select
+from ..results.status import Code
 from ..systems.system import Scalar, System
+from ..tracing.transforms import epsilon, select
 from .node import Node
 
 

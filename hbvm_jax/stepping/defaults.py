@@ -3,8 +3,8 @@
 import numpy as np
 
 from ..methods import HBVM, ExponentialHBVM, Method
-from ..support.transforms import real_dtype
 from ..systems import KdV, System
+from ..tracing.transforms import real_dtype
 
 FIXED_STEP_METHOD = HBVM(12, 6)
 

@@ -17,13 +17,13 @@ from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, PyTree
 
-from ..support import jaxprs
-from ..support.memory import size_in_bytes
-from ..support.staging import Program
-from ..support.status import Status
-from ..support.transforms import replace
+from ..results import Solution
+from ..results.status import Status
+from ..tracing import jaxprs
+from ..tracing.staging import Program
+from ..tracing.transforms import replace
 from .accuracy import Accuracy
-from .solution import Solution
+from .memory import size_in_bytes
 
 #: True while a sweep traces its function. It is part of `jit`'s cache key.
 tracing = jax.make_user_context(default_value=False)

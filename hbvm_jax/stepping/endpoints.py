@@ -5,9 +5,10 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..methods.method import Count, code_unless
-from ..support.status import Code, Status
-from ..support.transforms import one_or_nan
+from ..results import Solution
+from ..results.status import Code, Status
 from ..systems.field import FieldSystem
+from ..tracing.transforms import one_or_nan
 from .accuracy import Accuracy
 from .adaptive import AdaptiveSteps, first_step
 from .checkpoint import make_checkpoint, resume
@@ -18,7 +19,6 @@ from .jumps import Jumps
 from .loops import Run
 from .node import Node
 from .request import Request, starts_at, times_are_valid
-from .solution import Solution
 
 
 def begin(request: Request) -> tuple[Integrator, LoopState]:

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from ..methods.method import Flag, Interval, Method, Step
-from ..support.transforms import batch_max, epsilon, fraction, largest, without_derivative
 from ..systems.system import Scalar, System
+from ..tracing.transforms import batch_max, epsilon, fraction, largest, without_derivative
 from .accuracy import Accuracy
 from .node import ErrorSums, Node
 

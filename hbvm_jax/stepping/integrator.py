@@ -12,10 +12,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
 from ..methods.method import Count, Flag, Interval, Method, code_unless, within
-from ..support.staging import Staged
-from ..support.status import Code
-from ..support.transforms import batch_max, select
+from ..results.status import Code
 from ..systems.system import Scalar, System
+from ..tracing.staging import Staged
+from ..tracing.transforms import batch_max, select
 from .controller import Controller, Proposal
 from .global_error import with_step
 from .jumps import Jumps

@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..support.transforms import epsilon
 from ..systems.system import Scalar
+from ..tracing.transforms import epsilon
 
 
 class Piece(NamedTuple):

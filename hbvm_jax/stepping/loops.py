@@ -13,11 +13,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int
 
 from ..methods.method import Flag
-from ..support.memory import size_in_bytes
-from ..support.status import Code
-from ..support.transforms import batch_max, select
+from ..results.status import Code
+from ..tracing.transforms import batch_max, select
 from .adaptive import DECISION
 from .integrator import Integrator, LoopState, Saved
+from .memory import size_in_bytes
 
 #: Called now and then with the loop's state, to show progress.
 Report = Callable[[Integrator, LoopState], None] | None

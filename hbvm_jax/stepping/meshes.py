@@ -9,7 +9,7 @@ from typing import TypeVar
 import jax
 from jax.sharding import PartitionSpec
 
-from ..support.transforms import is_eager
+from ..tracing.transforms import is_eager
 from .request import Request
 
 Result = TypeVar("Result")

@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..support.status import Code
-from ..support.transforms import batch_max
+from ..results.status import Code
+from ..tracing.transforms import batch_max
 from .integrator import Integrator, LoopState
 
 

@@ -11,8 +11,8 @@ import numpy as np
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Int
 
-from ..support.status import Code, SolveError, Status
-from ..support.transforms import one_or_nan
+from ..results.status import Code, SolveError, Status
+from ..tracing.transforms import one_or_nan
 from .loops import Run
 
 _DEEPEST_BATCH = 8

@@ -12,15 +12,16 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ..methods.method import Method
-from ..support import arguments
-from ..support.memory import size_in_bytes
-from ..support.staging import Staged
-from ..support.transforms import concrete, epsilon, real_dtype
+from ..results import Solution
+from ..results.trajectory import Labels
 from ..systems.field import FieldSystem
 from ..systems.system import Scalar, System
+from ..tracing import arguments
+from ..tracing.staging import Staged
+from ..tracing.transforms import concrete, epsilon, real_dtype
 from .checkpoint import Checkpoint
 from .defaults import FIXED_STEP_METHOD, choose_method, default_tol
-from .solution import Labels, Solution
+from .memory import size_in_bytes
 
 _MOST_SAVES = 20_000_000
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..support.transforms import replace
+from ..tracing.transforms import replace
 from .adaptive import AdaptiveSteps
 from .integrator import Integrator, LoopState
 

@@ -10,11 +10,11 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Int, PyTree
 
 from ..methods import Method
-from ..support import memory
-from ..support.status import Code, SolveError
-from ..support.transforms import concrete, is_eager, replace
+from ..results import Solution
+from ..results.status import Code, SolveError
 from ..systems import System
-from . import enclosing_sweep, meshes
+from ..tracing.transforms import concrete, is_eager, replace
+from . import enclosing_sweep, memory, meshes
 from .accuracy import Accuracy, warn_if_poor
 from .differentiation import integrate
 from .endpoints import begin, finish
@@ -23,7 +23,6 @@ from .loops import Run, run_open
 from .progress import can_report, fraction_done, open_bar, report, show_fraction
 from .raising import raise_on_failure
 from .request import Request, make_request
-from .solution import Solution
 
 # An eager run returns to Python this often, so that Ctrl-C is heard.
 _SECONDS_PER_SLICE = 0.25

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..methods.method import Count, Flag, Method, code_unless
-from ..support.status import Code
-from ..support.transforms import epsilon, select
+from ..results.status import Code
 from ..systems.system import Scalar
+from ..tracing.transforms import epsilon, select
 from .node import Node
 
 _SAFETY = 0.85

@@ -1,6 +1,6 @@
 """One function over a grid of parameters: batching, devices, and the resumable store."""
 
-from .result import Sweep
+from ..results import Sweep
 from .sweep import sweep
 
 __all__ = ["Sweep", "sweep"]

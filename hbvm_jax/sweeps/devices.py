@@ -13,8 +13,8 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
-from ..support.limits import host_cores
-from ..support.staging import Staged
+from ..stepping.limits import host_cores
+from ..tracing.staging import Staged
 from .members import Leaves, Members
 from .schedule import Batch
 from .stoppable import call_stoppably, new_flag

@@ -10,9 +10,9 @@ from jaxtyping import Array, Float, PyTree
 
 from ..stepping.accuracy import Accuracy
 from ..stepping.enclosing_sweep import tag_of
-from ..support import jaxprs
-from ..support.staging import Staged
-from ..support.transforms import real_dtype
+from ..tracing import jaxprs
+from ..tracing.staging import Staged
+from ..tracing.transforms import real_dtype
 
 #: The fields of `Accuracy`, each the largest over the solves so far; negative before the first.
 Worst = Float[Array, "3"]

@@ -13,12 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Int, PyTree
 
+from ..results.trajectory import is_solution
 from ..stepping import enclosing_sweep
-from ..support import arguments
-from ..support.staging import Staged, stage
-from ..support.transforms import as_array
+from ..tracing import arguments
+from ..tracing.staging import Staged, stage
+from ..tracing.transforms import as_array
 from .estimates import with_accuracy
-from .result import is_solution
 
 Indices = Int[np.ndarray, " members"]
 Leaves = list[np.ndarray]

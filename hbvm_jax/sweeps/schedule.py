@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from ..stepping.enclosing_sweep import Solves
-from ..support.memory import size_in_bytes
-from ..support.staging import Staged
+from ..stepping.memory import size_in_bytes
+from ..tracing.staging import Staged
 from .members import Indices, Members, Variant
 
 # The states of one batch, in bytes. A CPU batch, with its stages, should stay in the cache; a GPU

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, UInt8
 
-from ..support import jaxprs
+from ..tracing import jaxprs
 
 # A loop reads another copy of the flag at each turn, or a compiler would read it only once.
 _FLAG_COPIES = 64

@@ -21,9 +21,9 @@ from typing import Any, NoReturn
 import jax
 import numpy as np
 
-from ..support import files
-from ..support.arguments import summary
-from ..support.transforms import as_array
+from ..results import files
+from ..tracing.arguments import summary
+from ..tracing.transforms import as_array
 from .members import Indices, Leaves, Members, describe_outputs
 
 FORMAT = 2

@@ -9,18 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
+from ..results import Sweep
+from ..stepping import memory
 from ..stepping.accuracy import is_poor, warn_if_poor
 from ..stepping.enclosing_sweep import Solves, find_solves
+from ..stepping.limits import host_memory
 from ..stepping.progress import open_bar
-from ..support import arguments, memory
-from ..support.limits import host_memory
-from ..support.transforms import is_eager
+from ..tracing import arguments
+from ..tracing.transforms import is_eager
 from .collection import Results
 from .devices import Runner, choose_devices, count_workers
 from .estimates import as_accuracy
 from .identity import Identity
 from .members import Members, trace_members
-from .result import Sweep
 from .schedule import Batch, schedule
 from .store import Store
 

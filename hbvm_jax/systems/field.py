@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from ..results.trajectory import COORDINATES
 from ..spaces import Space
-from ..spaces.space import COORDINATES
-from ..support import arguments
-from ..support.forward_mode import with_forward_mode
-from ..support.transforms import epsilon, real_dtype, replace, times, totals
+from ..tracing import arguments
+from ..tracing.forward_mode import with_forward_mode
+from ..tracing.transforms import epsilon, real_dtype, replace, times, totals
 from .operators import ModalOperator
 from .potential import stage_potential
 from .system import Modes, Scalar, System, Values

@@ -3,9 +3,9 @@ from typing import Any, Self
 
 from jaxtyping import PyTree
 
-from ..support import arguments
-from ..support.staging import Staged
-from ..support.transforms import replace
+from ..tracing import arguments
+from ..tracing.staging import Staged
+from ..tracing.transforms import replace
 from .particles import Layout, ParticleSystem, checked_state, stage_energy
 from .system import Modes, Scalar, canonical_flow
 

@@ -12,7 +12,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from ..support import jaxprs
+from ..tracing import jaxprs
 
 # Primitives and jitted functions of jax.numpy that combine or move the entries of an array.
 _ACROSS_POINTS = (

@@ -5,9 +5,9 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from ..support import arguments
-from ..support.staging import Staged
-from ..support.transforms import concrete, replace, times
+from ..tracing import arguments
+from ..tracing.staging import Staged
+from ..tracing.transforms import concrete, replace, times
 from .particles import Layout, ParticleSystem, as_arrays, checked_state, stage_energy
 from .system import Modes, Scalar
 

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..support.transforms import times
+from ..tracing.transforms import times
 
 Pair = tuple[Float[Array, "rows ..."], Float[Array, "rows ..."]]
 Solver = Callable[[Pair], Pair]

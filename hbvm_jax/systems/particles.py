@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from ..support import arguments
-from ..support.forward_mode import with_forward_mode
-from ..support.staging import Staged
+from ..tracing import arguments
+from ..tracing.forward_mode import with_forward_mode
+from ..tracing.staging import Staged
 from .operators import Dense, Operator
 from .system import Dynamics, Modes, Scalar, System, Values
 

@@ -10,10 +10,10 @@ from typing import Any
 import jax
 from jaxtyping import Array, Float
 
+from ..results.trajectory import COORDINATES
 from ..spaces import Space
-from ..spaces.space import COORDINATES
-from ..support import arguments, jaxprs
-from ..support.staging import Staged
+from ..tracing import arguments, jaxprs
+from ..tracing.staging import Staged
 from .locality import Use, uses
 from .system import Scalar
 

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
-from ..support.forward_mode import with_forward_mode
-from ..support.transforms import epsilon, real_dtype, times
+from ..tracing.forward_mode import with_forward_mode
+from ..tracing.transforms import epsilon, real_dtype, times
 from .field import FieldSystem
 from .operators import Operator, Skew
 from .system import Modes, Scalar, Values, canonical_flow

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
-from ..support import arguments
-from ..support.transforms import largest, times, totals
+from ..tracing import arguments
+from ..tracing.transforms import largest, times, totals
 from .operators import Operator
 
 Scalar = Float[Array, ""]

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import hbvm_jax as hb
-from hbvm_jax.support import files
+from hbvm_jax.results import files
 from tests.helpers import FIXTURES, distance, ripple, start_python
 
 AXES = {"a": np.linspace(1, 2, 6)}

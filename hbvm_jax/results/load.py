@@ -1,3 +1,5 @@
+"""Solutions and sweeps from their datasets."""
+
 import json
 import math
 import os
@@ -8,13 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 import xarray
 
-from ..stepping import Solution
-from ..stepping.solution import Labels, unknown_errors
-from ..support.status import Status
-from ..sweeps import Sweep
-from .dimensions import Dims, batch_dimensions, ordered, refuse, variable
-from .engines import open_file
-from .layout import FORMAT, Layout, decode
+from .datasets.dimensions import Dims, batch_dimensions, ordered, refuse, variable
+from .datasets.engines import open_file
+from .datasets.layout import FORMAT, Layout, decode
+from .solution import Solution
+from .status import Status
+from .sweep import Sweep
+from .trajectory import Labels, unknown_errors
 
 
 def load(source: str | os.PathLike[str] | xarray.Dataset) -> Any:

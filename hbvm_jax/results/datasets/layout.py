@@ -8,7 +8,7 @@ from typing import Any
 import jax
 from jaxtyping import PyTree
 
-from ..stepping import Solution
+from ..trajectory import is_solution
 
 FORMAT = 2
 Layout = dict[str, Any]
@@ -19,7 +19,7 @@ def encode(tree: PyTree, leaf: Callable[[Path, Any], Layout], path: Path = ()) -
     """The containers of `tree`, around what `leaf` makes of each array and solution."""
     if tree is None:
         return {"kind": "none"}
-    if isinstance(tree, Solution) or jax.tree_util.all_leaves([tree]):
+    if is_solution(tree) or jax.tree_util.all_leaves([tree]):
         return leaf(path, tree)
     children = jax.tree.leaves_with_path(tree, is_leaf=lambda node: node is not tree)
     names = [jax.tree_util.keystr(key, simple=True) for key, _ in children]

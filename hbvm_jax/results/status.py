@@ -7,7 +7,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .transforms import is_traced
+from ..tracing.transforms import is_traced
 
 
 class Code:

@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 
-from hbvm_jax.support import limits, memory
+from hbvm_jax.stepping import limits, memory
 from hbvm_jax.sweeps.devices import count_workers
 from tests.helpers import ripple
 

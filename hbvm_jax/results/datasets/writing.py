@@ -8,36 +8,36 @@ import numpy as np
 import xarray
 from jaxtyping import PyTree
 
-from ..spaces.space import COORDINATES
-from ..stepping import Solution
-from ..support.arguments import summary
-from ..support.transforms import as_array
-from ..support.version import __version__
-from ..sweeps import Sweep
+from ...tracing.arguments import summary
+from ...tracing.transforms import as_array
+from ...version import __version__
+from ..trajectory import COORDINATES, Trajectory
 from .dimensions import Dims
 from .engines import for_any_engine
 from .layout import FORMAT, Layout, Path, encode
 
 
-def solution_to_dataset(solution: Solution) -> xarray.Dataset:
+def solution_to_dataset(solution: Trajectory) -> xarray.Dataset:
     batch = tuple(f"member_{i}" if i else "member" for i in range(solution.ts.ndim - 1))
     writer = _Writer(batch)
     return writer.dataset(writer.solution((), solution))
 
 
-def sweep_to_dataset(sweep: Sweep) -> xarray.Dataset:
-    writer = _Writer(tuple(sweep.axes))
+def sweep_to_dataset(
+    outputs: PyTree, swept: dict[str, np.ndarray], errors: dict[str, Any]
+) -> xarray.Dataset:
+    writer = _Writer(tuple(swept))
     axes = []
-    for name, values in sweep.axes.items():
+    for name, values in swept.items():
         if values.dtype == object:
             values = np.array([summary(v) if callable(v) else repr(v) for v in values])
         # An axis of arrays cannot be an index, and gets a name of its own.
         label = name if values.ndim == 1 else f"{name}_values"
         writer.coords[label] = (name, *_numbered(name, values.ndim - 1)), values
         axes.append([name, label])
-    outputs = encode(sweep.values, writer.output)
-    estimate = writer.estimate("worst_", sweep.error_estimate)
-    return writer.dataset({"kind": "sweep", "axes": axes, "values": outputs, **estimate})
+    layout = encode(outputs, writer.output)
+    estimate = writer.estimate("worst_", errors)
+    return writer.dataset({"kind": "sweep", "axes": axes, "values": layout, **estimate})
 
 
 class _Writer:
@@ -58,7 +58,7 @@ class _Writer:
         return for_any_engine(xarray.Dataset(self.variables, self.coords, attrs))
 
     def output(self, path: Path, leaf: Any) -> Layout:
-        if isinstance(leaf, Solution):
+        if isinstance(leaf, Trajectory):
             return self.solution(path, leaf)
         name = "_".join(path if path and not path[0].isdigit() else ("value", *path))
         return self.array(name, leaf, _numbered(name, leaf.ndim - len(self.batch)))
@@ -72,7 +72,7 @@ class _Writer:
         parts = {key: self.array(f"{prefix}error_estimate_{key}", x) for key, x in estimate.items()}
         return {"error_estimate": parts}
 
-    def solution(self, path: Path, solution: Solution) -> Layout:
+    def solution(self, path: Path, solution: Trajectory) -> Layout:
         prefix, labels = "".join(f"{part}_" for part in path), solution._labels
         # A solution inside a sweep may be a batch itself.
         outer = self.batch
@@ -125,7 +125,7 @@ class _Writer:
         self.coords[f"{dim}_values"] = (*self.batch, dim), values
         return dim, f"{dim}_values"
 
-    def _packed(self, name: str, solution: Solution) -> Layout:
+    def _packed(self, name: str, solution: Trajectory) -> Layout:
         """The private fields as one float64 vector, which holds each of them exactly."""
         batch, columns = solution.ts.shape[:-1], []
 

@@ -7,8 +7,8 @@ import jax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, PyTree
 
+from ..tracing.transforms import is_traced
 from .limits import host_memory
-from .transforms import is_traced
 
 
 def size_in_bytes(tree: PyTree) -> int:

@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hbvm_jax.support.staging import stage
+from hbvm_jax.tracing.staging import stage
 
 
 def test_numbers_are_leaves_and_the_program_is_shared():

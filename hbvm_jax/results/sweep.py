@@ -5,15 +5,10 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, PyTree
 
-from ..stepping import Solution
-from ..stepping.solution import unknown_errors
+from .trajectory import is_solution, unknown_errors
 
 if TYPE_CHECKING:
     import xarray
-
-
-def is_solution(node: object) -> bool:
-    return isinstance(node, Solution)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -46,9 +41,9 @@ class Sweep:
 
     def to_xarray(self) -> "xarray.Dataset":
         """The sweep with its axes as coordinates, ready for `to_netcdf` and `hbvm_jax.load`."""
-        from ..datasets import sweep_to_dataset
+        from .datasets.writing import sweep_to_dataset
 
-        return sweep_to_dataset(self)
+        return sweep_to_dataset(self.values, self.axes, self.error_estimate)
 
     def __repr__(self) -> str:
         ok = self.ok

@@ -6,8 +6,3 @@ array. What a solution needs to continue is packed into its one variable `intern
 Format 2 adds the error estimates and the type of each array. In format 1 the estimates are unknown,
 and each array has the type of its variable.
 """
-
-from .reading import load
-from .writing import solution_to_dataset, sweep_to_dataset
-
-__all__ = ["load", "solution_to_dataset", "sweep_to_dataset"]

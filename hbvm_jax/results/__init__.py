@@ -1,0 +1,7 @@
+"""What a run returns, and the formats in which that is stored."""
+
+from .solution import Solution
+from .status import SolveError, Status
+from .sweep import Sweep
+
+__all__ = ["Solution", "SolveError", "Status", "Sweep"]

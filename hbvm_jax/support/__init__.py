@@ -1,1 +1,0 @@
-"""What every layer needs from JAX beyond arrays: staging, batching, checks and statuses."""
