@@ -19,7 +19,14 @@ from .results import Solution, SolveError, Status, Sweep
 from .spaces import Dirichlet, FiniteDifference, FourierGalerkin, Neumann
 from .stepping import AccuracyWarning, solve
 from .sweeps import sweep
-from .systems import HamiltonianSystem, KdV, MechanicalSystem, Schrodinger, SemilinearWave
+from .systems import (
+    HamiltonianField,
+    HamiltonianSystem,
+    KdV,
+    MechanicalSystem,
+    Schrodinger,
+    SemilinearWave,
+)
 from .version import __version__ as __version__
 
 if TYPE_CHECKING:
@@ -37,6 +44,7 @@ __all__ = [
     "FiniteDifference",
     "FixedPoint",
     "FourierGalerkin",
+    "HamiltonianField",
     "HamiltonianSystem",
     "KdV",
     "MechanicalSystem",

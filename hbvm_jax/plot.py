@@ -1,7 +1,8 @@
 """Pictures of solutions and sweeps. Each helper draws on `ax`, or on new axes, and returns it.
 
-`field` is the name of a part of the state, such as `"v"`; by default, the first. A complex field
-is drawn as its modulus. Other keywords go to matplotlib.
+`field` is the name of a part of the state, such as `"v"`, or of one field among several, such as
+`"a"` or `"v_a"`; by default, the first. A complex field is drawn as its modulus. Other keywords go
+to matplotlib.
 """
 
 from collections.abc import Callable, Sequence
@@ -218,20 +219,32 @@ def _field(
     if len(labels.shape) not in dimensions:
         helper = {0: "trajectory", 1: "spacetime", 2: "field2d"}.get(len(labels.shape), "to_xarray")
         raise ValueError(f"This solution has {len(labels.shape)} space dimensions: use {helper}.")
-    if labels.observed:
-        parts = solution.ys if isinstance(solution.ys, dict) else {"observed": solution.ys}
-    else:
-        states = solution.ys if len(labels.names) > 1 else [solution.ys]
-        parts = dict(zip(labels.names, states, strict=True))
-    name = next(iter(parts)) if name is None else name
-    if name not in parts:
-        raise ValueError(f"field must be one of {', '.join(parts)}; got {name!r}.")
-    leaves = [np.asarray(leaf) for leaf in jax.tree.leaves(parts[name])]
+    fields = _fields(solution)
+    name = next(iter(fields)) if name is None else name
+    if name not in fields:
+        raise ValueError(f"field must be one of {', '.join(fields)}; got {name!r}.")
+    leaves = [np.asarray(leaf) for leaf in fields[name].values()]
+    name = next(iter(fields[name])) if labels.shape else name
     values = leaves[0] if labels.shape else np.hstack([x.reshape(len(x), -1) for x in leaves])
     if labels.shape and values.shape[1:] != labels.shape:
         raise ValueError(f"{name} is not a field on the grid: solve without `observe`.")
     symbol = _SYMBOLS.get(name, name)
     return (f"|{symbol}|", np.abs(values)) if np.iscomplexobj(values) else (symbol, values)
+
+
+def _fields(solution: Solution) -> dict[str, dict[str, Any]]:
+    """For each name that a user may give, the leaves that it stands for, by their full names."""
+    labels = solution._labels
+    parts: dict[str, dict[str, Any]] = {}
+    own: dict[str, dict[str, Any]] = {}
+    for keys, leaf in jax.tree.leaves_with_path(solution.ys):
+        words = labels.name_of(tuple(jax.tree_util.keystr((key,), simple=True) for key in keys))
+        name = "_".join(words)
+        for part in dict.fromkeys((words[0], name)):
+            parts.setdefault(part, {})[name] = leaf
+        if words[1:] and not words[1].isdigit():
+            own.setdefault("_".join(words[1:]), {name: leaf})
+    return parts | {name: leaves for name, leaves in own.items() if name not in parts}
 
 
 def _nearest(solution: Solution, time: float) -> int:

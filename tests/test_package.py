@@ -2,6 +2,7 @@ import pickle
 import re
 
 import jax.numpy as jnp
+import pytest
 
 import hbvm_jax as hb
 from tests.helpers import FIXTURES, RING, ROOT, finish, ripple, start_python

@@ -28,7 +28,7 @@ _FAILURES_LISTED = 10
 def list_command(options: Namespace) -> int:
     for name in catalogue.names():
         flags = " ".join(f"--{key} {value:g}" for key, value in catalogue.parameters(name).items())
-        print(f"{name:22}{flags:20}{catalogue.description(name)}")
+        print(f"{name:22}{flags:28}{catalogue.description(name)}")
     return 0
 
 

@@ -15,7 +15,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ..results.status import Code
-from ..tracing.transforms import epsilon, largest
+from ..tracing.transforms import epsilon, largest, times
+from .anderson import History, accelerated
 from .method import Count, code_unless
 from .stages import Rows
 
@@ -40,6 +41,11 @@ class Norm(NamedTuple):
     componentwise: bool
     #: Whether each update evaluates the force anew, and so has its noise.
     noisy: bool = False
+    #: Of each mode, where their round-off differs.
+    weights: Float[Array, "..."] | None = None
+
+    def weighted(self, rows: Rows) -> Rows:
+        return rows if self.weights is None else times(self.weights, rows)
 
     def measure(self, change: Rows, value: Rows) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
         if self.componentwise:
@@ -48,7 +54,7 @@ class Norm(NamedTuple):
                 functools.reduce(jnp.maximum, jnp.unstack(jnp.abs(x))) for x in (change, value)
             )
         else:
-            change, value = largest(change, value)
+            change, value = largest(self.weighted(change), self.weighted(value))
         return self.unit * change, self.base + self.unit * value
 
 
@@ -78,7 +84,7 @@ class _Progress(NamedTuple):
     idle: Any = 0.0
 
 
-_State = tuple[Rows, Any, Float[Array, "..."], Float[Array, " 8"]]
+_State = tuple[Rows, Any, History | None, Float[Array, "..."], Float[Array, " 8"]]
 
 
 def converge(
@@ -89,6 +95,7 @@ def converge(
     max_iterations: int,
     *,
     impatient: bool = False,
+    accelerate: bool = False,
 ) -> Root:
     """Repeat x ← x + update(x). If `impatient`, give up as soon as it stops making progress."""
 
@@ -100,16 +107,20 @@ def converge(
         return going & ~_has_converged(progress, norm, max_iterations)
 
     def iterate(state: _State) -> _State:
-        value, _, last_size, progress = state
+        value, _, history, last_size, progress = state
         change, byproduct = update(value)
         value += change
+        if history is not None:
+            count = _Progress(*progress).count
+            value, history = accelerated(history, count, value, norm.weighted(change))
         change, size = norm.measure(change, value)
         assessed = _assess(_Progress(*progress), change, size, last_size)
-        return value, byproduct, size, jnp.stack(assessed)
+        return value, byproduct, history, size, jnp.stack(assessed)
 
     size = jnp.zeros(guess.shape[1:] if norm.componentwise else (), guess.dtype)
-    start = guess, byproduct, size, jnp.array(_Progress(), guess.dtype)
-    value, byproduct, _, progress = jax.lax.while_loop(unfinished, iterate, start)
+    history = History.empty(guess) if accelerate else None
+    start = guess, byproduct, history, size, jnp.array(_Progress(), guess.dtype)
+    value, byproduct, *_, progress = jax.lax.while_loop(unfinished, iterate, start)
     end = _Progress(*progress)
     # Overflow in a later iteration is divergence; in the first, the input was at fault.
     bad_input = (end.count == 1) & ~jnp.isfinite(end.update)

@@ -18,8 +18,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..systems.field import FieldSystem
-from ..systems.system import Dynamics, Modes, Scalar
+from ..systems.frozen_coefficients import FrozenCoefficients
+from ..systems.system import Dynamics, Modes, Scalar, Shift
 from ..tracing.transforms import epsilon, times
 from .convergence import Root
 from .legendre import coupling, leading_coefficient, lobatto, oscillation_coefficient
@@ -35,7 +35,7 @@ class Defect(NamedTuple):
     force: Float[Array, "s+2 ..."]
     #: The coefficient of P_s in the state, if the method drops the linear force on it.
     state: Modes | None
-    #: The errors of the quadrature in ∫ force·σ′ and in ∫ ∂H/∂t, and their round-off.
+    #: The errors of the quadrature in ∫ force·σ′ and in the work, and their round-off.
     force_work: Scalar
     time_work: Scalar
     energy_noise: Scalar
@@ -64,7 +64,7 @@ def measure_defect(equation: StageEquation, root: Root, work: Scalar, s: int) ->
         resolution = epsilon() * (jnp.abs(equation.t) + jnp.abs(h))
         noise += resolution * jnp.sum(jnp.abs(jnp.diff(power))) / 2
         noise += 2 * epsilon() * jnp.abs(h) * jnp.max(jnp.abs(power))
-    state = equation.truncated(root.value, root.byproduct) if system.semilinear else None
+    state = equation.truncated(root.value, root.byproduct) if system.is_field else None
     rows = jnp.concatenate([kept, last[None], (first - kept[0])[None]])
     return Defect(rows, state, h * missed, time_work, noise)
 
@@ -74,7 +74,7 @@ def _energy_noise(equation: StageEquation, rates: Rows, force: Rows) -> Scalar:
     system, position = equation.system, jnp.abs(equation.position_values[0])
     travel, (mean, slope) = jnp.sum(jnp.abs(equation.h * rates[:2]), axis=0), jnp.abs(force[:2])
     # Transforms and long sums round more.
-    if system.semilinear:
+    if system.is_field:
         terms = 4 * travel * (mean + slope) + position * slope / 2
     else:
         terms = (2 * travel + position / 2) * (mean + slope)
@@ -82,9 +82,11 @@ def _energy_noise(equation: StageEquation, rates: Rows, force: Rows) -> Scalar:
 
 
 def estimate_error(
-    system: Dynamics, interval: Interval, y: Modes, shift: Scalar | None, defect: Defect
+    system: Dynamics, interval: Interval, y: Modes, shift: Shift | None, defect: Defect
 ) -> ErrorEstimate:
     h, s = interval.length, len(defect.force) - 2
+    if (frozen := system.frozen_coefficients(y, interval.time(jnp.zeros_like(h)))) is not None:
+        defect = _without_noise(system, frozen, h, y, defect)
     sizes = system.magnitude(defect.force, leading=1)
     rounding = epsilon() * jnp.max(sizes[:-1], axis=0)
     noise = _NOISE * rounding
@@ -98,8 +100,9 @@ def estimate_error(
         return -h * jnp.stack([h * coupling(s) * system.flow(earlier), force])
 
     kick, smoothness = effect(last, earlier), _smoothness(sizes[:-1], noise)
-    if system.semilinear:
-        error = _carried_by_modes(cast(FieldSystem, system), h, y, shift, kick, smoothness, defect)
+    if system.is_field:
+        squares = system.squared_frequencies(y, interval.time(jnp.zeros_like(h)), shift)
+        error = _carried_by_modes(system, h, y, cast(Modes, squares), kick, smoothness, defect)
     else:
         error = _carried_by_jacobian(system, interval, y, kick, smoothness, s)
     error = system.magnitude(error + jnp.abs(effect(missed, missed)))
@@ -109,6 +112,16 @@ def estimate_error(
     resolved = jnp.max(sizes[s]) <= epsilon() ** -0.25 * jnp.max(rounding)
     energy = jnp.where(resolved, 0.0, defect.force_work) + defect.time_work
     return ErrorEstimate(error, varies, jnp.abs(energy), defect.energy_noise)
+
+
+def _without_noise(
+    system: Dynamics, frozen: FrozenCoefficients, h: Scalar, y: Modes, defect: Defect
+) -> Defect:
+    """A stiff force on the grid magnifies the round-off of the stages, and no step lessens that."""
+    state = cast(Modes, defect.state)
+    forced = frozen.above_noise(h, y, system.flow(defect.force), are_rates=True)
+    (moving,) = frozen.above_noise(h, y, state[None], are_rates=False)
+    return defect._replace(force=defect.force * forced, state=state * moving)
 
 
 def _smoothness(sizes: Float[Array, "s+1 ..."], noise: Float[Array, "..."]) -> Float[Array, "..."]:
@@ -123,16 +136,15 @@ def _smoothness(sizes: Float[Array, "s+1 ..."], noise: Float[Array, "..."]) -> F
 
 
 def _carried_by_modes(
-    system: FieldSystem,
+    system: Dynamics,
     h: Scalar,
     y: Modes,
-    shift: Scalar | None,
+    squares: Modes,
     kick: Modes,
     smoothness: Scalar,
     defect: Defect,
 ) -> Modes:
     s = len(defect.force) - 2
-    squares = system.linear_part(0.0 if shift is None else shift).squared_frequencies()
     phase = jnp.abs(h) * jnp.sqrt(squares)
     response = oscillation_coefficient(phase, s)
     error = times(jnp.maximum(response, smoothness), jnp.abs(kick))

@@ -24,12 +24,14 @@ class Splitting(Method):
     def weights(self) -> tuple[Weights, Weights]:
         """The kicks b, and the drifts a between them."""
 
-    def check(self, system: Dynamics) -> None:
+    def for_system(self, system: Dynamics) -> Method:
+        require_conservative(self, system)
         if not system.separable:
             raise ValueError(
                 f"{self!r} needs a separable H = T(p) + V(q), given as SemilinearWave or "
                 f"MechanicalSystem. For {type(system).__name__} use HBVM."
             )
+        return self
 
     def forces_per_step(self, system: Dynamics) -> int:
         return len(self.weights()[1])
@@ -61,8 +63,8 @@ class Splitting(Method):
 
         kinetic = _kinetic(system, p + dp)
         code = code_unless(jnp.isfinite(kinetic), Code.NOT_FINITE)
-        if (stiffness := system.stiffness()) is not None:
-            stable = h**2 * jnp.max(stiffness) <= stability_limit(kicks, drifts) ** 2
+        if (squares := system.squared_frequencies(y, interval.start)) is not None:
+            stable = h**2 * jnp.max(squares) <= stability_limit(kicks, drifts) ** 2
             code = jnp.where(stable, code, jnp.int32(Code.UNSTABLE))
         peak = jnp.maximum(memory["kinetic"], kinetic)
         memory = {"gradient": gradient, "power": power, "kinetic": peak}
@@ -158,6 +160,14 @@ def _evaluate(system: Dynamics, q: Modes, t: Scalar) -> tuple[Modes, Scalar]:
 
 def _kinetic(system: Dynamics, p: Modes) -> Scalar:
     return jax.lax.stop_gradient(system.inner(p, system.flow(p)) / 2)
+
+
+def require_conservative(method: Method, system: Dynamics) -> None:
+    if not system.is_conservative:
+        raise ValueError(
+            f"{method!r} cannot account for the work of damping or forcing: use HBVM or "
+            "ExponentialHBVM, or leave the method out."
+        )
 
 
 def palindrome(half: Weights, centres: int) -> Weights:

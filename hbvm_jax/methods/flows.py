@@ -12,10 +12,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Inexact
 
-from ..systems import Schrodinger
+from ..spaces.mode_matrix import ModeMatrix
+from ..systems import HamiltonianField, Schrodinger
 from ..systems.field import FieldSystem
 from ..systems.system import Modes, Scalar
-from ..tracing.transforms import times
+from ..tracing.transforms import select, times
 from .legendre import quadrature
 from .method import Memory
 
@@ -101,9 +102,12 @@ class WaveFlows(Flows):
     def propagator(self, duration: Scalar) -> Float[Array, "2 ..."]:
         """cos ωτ and sin(ωτ)/ω."""
         squares = self._squares()
-        frequencies = jnp.sqrt(jnp.where(squares > 0, squares, 1.0))
+        moving, growing = squares != 0, squares < 0
+        frequencies = jnp.sqrt(jnp.where(moving, jnp.abs(squares), 1.0))
         cosine, sine = jnp.cos(frequencies * duration), jnp.sin(frequencies * duration)
-        moving = squares > 0
+        if self.system.quadratic is not None:
+            growth = jnp.where(growing, frequencies * duration, 0.0)
+            cosine, sine = select(growing, (jnp.cosh(growth), jnp.sinh(growth)), (cosine, sine))
         return jnp.stack(
             [jnp.where(moving, cosine, 1.0), jnp.where(moving, sine / frequencies, duration)]
         )
@@ -166,9 +170,13 @@ class SchrodingerFlows(Flows):
 
 
 def flows_of(system: Any) -> Flows | None:
+    if not isinstance(system, FieldSystem) or isinstance(system, HamiltonianField):
+        return None
+    if len(system.components.names) > 1 or isinstance(system.quadratic, ModeMatrix):
+        return None
     if isinstance(system, Schrodinger):
         return SchrodingerFlows(system)
-    return WaveFlows(system) if isinstance(system, FieldSystem) and system.separable else None
+    return WaveFlows(system) if system.separable and system.components.size == 1 else None
 
 
 def _scale(factor: Float[Array, "..."], spectrum: Inexact[Array, "..."]) -> Inexact[Array, "..."]:

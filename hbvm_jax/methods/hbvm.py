@@ -2,9 +2,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from ..systems.system import Dynamics, Modes, Scalar
+from ..systems.system import Dynamics, Modes, Scalar, along_components
 from ..tracing import arguments
-from ..tracing.transforms import largest, without_derivative
+from ..tracing.transforms import largest, times, without_derivative
 from .convergence import Root
 from .defect import Defect, estimate_error, measure_defect
 from .implicit import solve_stages
@@ -17,6 +17,9 @@ from .stages import Rows, StageEquation
 # Above this many unknowns a dense Jacobian is formed only on request.
 _LARGEST_JACOBIAN = 2000
 _TYPICAL_ITERATIONS = 8
+# Where coefficients vary, the shortest waves converge slowly, and a gradient often starts from
+# them.
+_ITERATIONS_FOR_ROUGH_DATA = 500
 # The tables take time like k² and s³, and the compiled step grows with s. Round-off is reached by
 # s = 16 and k = 40.
 _MOST_NODES, _HIGHEST_DEGREE = 256, 64
@@ -71,10 +74,10 @@ class HBVM(Method):
     def steps_per_error_sample(self, system: Dynamics) -> int:
         # A low degree has cheap steps, and needs many of them for anything that happens. A field
         # changes over several steps, but particles can collide within one.
-        return {1: 11, 2: 7, 3: 5}.get(self.s, 3 if system.semilinear else 1)
+        return {1: 11, 2: 7, 3: 5}.get(self.s, 3 if system.is_field else 1)
 
     def efficient_iterations(self, system: Dynamics) -> int:
-        iteration = self.iteration or (Newton() if system.semilinear else FixedPoint())
+        iteration = self.iteration or (Newton() if system.is_field else FixedPoint())
         # A derivative's iteration starts from nothing, and needs room below the limit.
         return min(iteration.efficient_iterations, max(iteration.max_iterations // 2, 6))
 
@@ -117,7 +120,7 @@ class HBVM(Method):
     ) -> LocalError:
         equation, rates, remainder = step.details
         neglected = equation.neglected(rates, remainder, self.s)
-        return from_coefficients(system, interval.length, y, neglected)
+        return from_coefficients(system, interval.length, y, neglected, equation.frozen)
 
     def equation(
         self,
@@ -147,7 +150,8 @@ class HBVM(Method):
     ) -> tuple[Root, Memory]:
         """The solved stages, and what the next step should remember of them."""
         memory = jax.lax.stop_gradient(memory)
-        predicted = _extrapolate(memory, jax.lax.stop_gradient(equation.h))
+        drag = jax.lax.stop_gradient(equation.drag(equation.zeros()))
+        predicted = _extrapolate(memory, jax.lax.stop_gradient(equation.h)) + drag
         root = solve_stages(equation, predicted, iteration=self._iteration(equation, chosen))
         return root, _remember(*jax.lax.stop_gradient((equation, root)), chosen)
 
@@ -156,6 +160,8 @@ class HBVM(Method):
             return self.iteration
         if equation.system.semilinear:
             return Newton()
+        if equation.system.is_field:
+            return Newton(_ITERATIONS_FOR_ROUGH_DATA)
         if equation.position[0].size > _LARGEST_JACOBIAN:
             return FixedPoint()
         # A chosen step that converges slowly is better shortened than finished.
@@ -167,11 +173,13 @@ class HBVM(Method):
 
 
 def _remember(equation: StageEquation, root: Root, chosen: bool) -> Memory:
-    system, memory = equation.system, {"remainder": root.byproduct, "length": equation.h}
+    system, remainder = equation.system, root.byproduct - equation.drag(root.value)
+    memory = {"remainder": remainder, "length": equation.h}
     if equation.shift is not None:
         curvature = system.weighted_curvature if chosen else system.curvature
         shift = memory["shift"] = curvature(equation.position_values[0], equation.t)
-        memory["remainder"] += (equation.shift - shift) * equation.path(root.value)
+        moved = along_components(equation.shift - shift, remainder.ndim - 1)
+        memory["remainder"] += times(moved, equation.path(root.value))
     return memory
 
 

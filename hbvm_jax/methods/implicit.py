@@ -21,22 +21,28 @@ from .stages import Rows, StageEquation
 @eqx.filter_custom_jvp
 def solve_stages(equation: StageEquation, predicted: Rows, *, iteration: Iteration) -> Root:
     """Z, with the remainder as its byproduct, starting from a `predicted` remainder."""
-    componentwise = not equation.system.semilinear
-    start = jnp.abs(equation.position[0])
-    base = start if componentwise else jnp.max(start)
-    norm = Norm(base, jnp.abs(equation.h), componentwise, noisy=True)
+    norm = _norm(equation)
+    start = norm.weighted(jnp.abs(equation.position[0]))
+    base = start if norm.componentwise else jnp.max(start)
+    norm = norm._replace(base=base, unit=jnp.abs(equation.h), noisy=True)
     precondition = iteration.preconditioner(equation)
     guess = iteration.guess(equation, precondition, predicted)
     root = iteration.solve(
         equation, precondition, lambda z: _evaluate(equation, z), guess, predicted, norm
     )
-    if not equation.system.semilinear:
+    if not equation.system.is_field:
         # The last remainder is one update old, which matters when it holds the stiff part.
         root = root._replace(byproduct=equation.remainder(root.value))
     # A step that failed may be retried, and must not leave NaN in the derivatives of the rest.
     zeros = equation.zeros()
     value, remainder = select(root.code == Code.OK, (root.value, root.byproduct), (zeros, zeros))
     return root._replace(value=value, byproduct=remainder)
+
+
+def _norm(equation: StageEquation, transposed: bool = False) -> Norm:
+    frozen = equation.frozen
+    weights = None if frozen is None else frozen.weights(equation.h, transposed=transposed)
+    return Norm(0.0, 1.0, componentwise=not equation.system.is_field, weights=weights)
 
 
 def _evaluate(equation: StageEquation, coefficients: Rows) -> tuple[Rows, Rows]:
@@ -68,14 +74,13 @@ def _solve_stages_jvp(
     def solver(transposed: bool) -> Callable[[Callable[[Rows], Rows], Rows], Rows]:
         def solve(matrix: Callable[[Rows], Rows], right: Rows) -> Rows:
             right = jnp.where(solved, right, 0.0)
-            norm = Norm(0.0, 1.0, componentwise=not equation.system.semilinear)
             result = iteration.solve(
                 frozen,
                 iteration.preconditioner(frozen),
                 lambda x: (right - matrix(x), None),
                 jnp.zeros_like(right),
                 None,
-                norm,
+                _norm(frozen, transposed),
                 transposed=transposed,
             )
             return result.value * one_or_nan(result.code == Code.OK)

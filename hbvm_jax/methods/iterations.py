@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import equinox as eqx
 import jax
@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..results.status import Code
-from ..systems.operators import Solver
+from ..systems.operators import Pair, Solver, inverse, product
+from ..systems.system import Modes
 from ..tracing import arguments
 from ..tracing.transforms import batch_max, epsilon, select
 from .convergence import Norm, Root, converge
@@ -60,7 +61,10 @@ class Iteration(eqx.Module):
             return precondition(defect), byproduct
 
         # Steps are chosen so that the tangent's iteration converges; the adjoint's may be slower.
-        return converge(update, guess, byproduct, norm, self.max_iterations * (1 + transposed))
+        limit = self.max_iterations * (1 + transposed)
+        return converge(
+            update, guess, byproduct, norm, limit, accelerate=equation.frozen is not None
+        )
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(max_iterations={self.max_iterations})"
@@ -161,9 +165,9 @@ class FixedPointThenNewton(FixedPoint):
 
         def retry() -> Root:
             start = jnp.where(stiff, 0.0, first.value)
-            inverse = self.newton.preconditioner(equation)
+            newton = self.newton.preconditioner(equation)
             second = self.newton.solve(
-                equation, inverse, residual, start, byproduct, norm, transposed=transposed
+                equation, newton, residual, start, byproduct, norm, transposed=transposed
             )
             second = second._replace(iterations=first.iterations + second.iterations)
             return select(stiff, second, first)
@@ -177,4 +181,17 @@ def _resolvent(equation: StageEquation, values: np.ndarray) -> Solver:
     factors = factors.reshape(-1, *[1] * (equation.position.ndim - 1))
     scale, dtype = equation.h**equation.degree, equation.h.dtype
     real, imaginary = factors.real.astype(dtype), factors.imag.astype(dtype)
-    return equation.operator().resolvent((scale * real, scale * imaginary))
+    z, operator = (scale * real, scale * imaginary), equation.operator()
+    if equation.damping is None:
+        return operator.resolvent(z)
+    factor = damping_factor(equation, values, z[0].ndim)
+    solve = operator.resolvent(product(z, factor))
+    return lambda r: solve(product(factor, r))
+
+
+def damping_factor(equation: StageEquation, values: np.ndarray, rank: int) -> Pair:
+    """1/(1 + hcX). Damping at the rate c adds hcX to Newton's matrix, of either degree."""
+    rate = jax.lax.broadcast_to_rank(equation.h * cast(Modes, equation.damping), rank)
+    values = values.reshape(-1, *[1] * (rank - 1))
+    real, imaginary = values.real.astype(rate.dtype), values.imag.astype(rate.dtype)
+    return inverse((1 + rate * real, rate * imaginary))

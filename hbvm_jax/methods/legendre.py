@@ -32,6 +32,11 @@ class Quadrature:
     #: measured from the midpoint of the chord.
     integrate: Float[np.ndarray, "k s"]
 
+    @property
+    def evaluate(self) -> Float[np.ndarray, "k s"]:
+        """P_j(c_i): from coefficients to values at the nodes."""
+        return (self.project / self.project[0]).T
+
 
 @functools.cache
 def quadrature(k: int, s: int) -> Quadrature:

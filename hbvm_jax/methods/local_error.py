@@ -10,12 +10,12 @@ mode's error has two parts, which a long run treats differently:
 """
 
 import functools
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..systems.field import FieldSystem
+from ..systems.frozen_coefficients import FrozenCoefficients
 from ..systems.system import Dynamics, Modes, Scalar
 from ..tracing.transforms import fraction, times
 from .legendre import coupling, oscillation_coefficient
@@ -41,9 +41,11 @@ class Neglected(NamedTuple):
     missed: Modes
 
 
-def from_coefficients(system: Dynamics, h: Scalar, y: Modes, neglected: Neglected) -> LocalError:
+def from_coefficients(
+    system: Dynamics, h: Scalar, y: Modes, neglected: Neglected, frozen: FrozenCoefficients | None
+) -> LocalError:
     s, h = len(neglected.rates), jnp.abs(h)
-    phase = h * _frequencies(system)
+    phase = h * (_frequencies(system, y) if frozen is None else frozen.frequencies())
     following, missed = (jnp.abs(system.flow(term)) for term in neglected[1:])
     if system.separable:
         reach = h / jnp.maximum(1 / coupling(s), phase)
@@ -53,7 +55,7 @@ def from_coefficients(system: Dynamics, h: Scalar, y: Modes, neglected: Neglecte
     following = jnp.minimum(following, sizes[-1])
     speed = functools.reduce(jnp.maximum, sizes)
     decay = fraction(following, speed)
-    if not system.separable and system.semilinear:
+    if not system.separable and system.is_field:
         # There it also grows with the mode's own frequency, where its motion does not.
         decay *= fraction(h * speed, times(phase, jnp.abs(y)))
     elif not system.separable:
@@ -71,13 +73,12 @@ def from_difference(
 ) -> LocalError:
     """Divide the known `error` of a step by how freely each mode moves."""
     y, change, error = (jnp.abs(system.position(x)) for x in (y, increment, error))
-    if not system.semilinear:
+    if not system.is_field:
         return LocalError(error, jnp.zeros_like(error))
-    free = times(jnp.minimum(jnp.abs(h) * _frequencies(system), 2.0), y)
+    free = times(jnp.minimum(jnp.abs(h) * _frequencies(system, y), 2.0), y)
     return LocalError(error * fraction(change, free), error)
 
 
-def _frequencies(system: Dynamics) -> Float[Array, "..."] | float:
-    if not system.semilinear:
-        return 0.0
-    return jnp.sqrt(cast(FieldSystem, system).linear_part().squared_frequencies())
+def _frequencies(system: Dynamics, y: Modes) -> Float[Array, "..."] | float:
+    squares = system.squared_frequencies(y, jnp.zeros((), y.dtype))
+    return 0.0 if squares is None else jnp.sqrt(squares)

@@ -36,7 +36,7 @@ class Interval(NamedTuple):
 
 class Step(NamedTuple):
     increment: Modes
-    #: ∫ ∂H/∂t over the step.
+    #: ∫ ∂H/∂t over the step, and what damping and forcing add.
     work: Scalar
     memory: Memory
     code: Count
@@ -157,8 +157,9 @@ class Method(eqx.Module):
         """The most that a step should need, where its length can be chosen."""
         return 1
 
-    def check(self, system: Dynamics) -> None:
-        """Refuse a system that the method cannot solve."""
+    def for_system(self, system: Dynamics) -> "Method":
+        """This method, or what it amounts to for `system`. One that it cannot solve is refused."""
+        return self
 
     def is_unstable(
         self, system: System, t: Scalar, y: Modes, memory: Memory, h: Scalar, error: Scalar

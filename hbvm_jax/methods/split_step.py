@@ -11,7 +11,14 @@ from ..spaces import FourierGalerkin
 from ..systems.field import FieldSystem
 from ..systems.system import Dynamics, Modes, Scalar, System
 from ..tracing.transforms import batch_max, epsilon, replace, times
-from .explicit import BlanesMoan, StormerVerlet, Weights, offered_order, palindrome
+from .explicit import (
+    BlanesMoan,
+    StormerVerlet,
+    Weights,
+    offered_order,
+    palindrome,
+    require_conservative,
+)
 from .flows import Flows, Propagator, flows_of
 from .local_error import LocalError
 from .method import Flag, Interval, Memory, Method, Step, code_unless
@@ -38,8 +45,9 @@ class SplitStep(Method):
     def weights(self, system: FieldSystem) -> tuple[Weights, Weights]:
         """The kicks, and the drifts between them."""
         # Nyström weights of order 6 count on a commutator that vanishes for Schrödinger's
-        # equation, and not for its finite differences. Blanes and Moan's general ones do not.
-        if self.order == 6 and not (system.separable or isinstance(system.space, FourierGalerkin)):
+        # equation, and not for other dispersions. Blanes and Moan's general ones do not.
+        is_laplacian = isinstance(system.space, FourierGalerkin) and system.quadratic is None
+        if self.order == 6 and not (system.separable or is_laplacian):
             kicks = (
                 0.0502627644003922,
                 0.413514300428344,
@@ -51,13 +59,16 @@ class SplitStep(Method):
             return palindrome(kicks, centres=1), palindrome(drifts, centres=2)
         return (StormerVerlet() if self.order == 2 else BlanesMoan(self.order)).weights()
 
-    def check(self, system: Dynamics) -> None:
+    def for_system(self, system: Dynamics) -> Method:
+        require_conservative(self, system)
         if flows_of(system) is None:
-            remedy = "ExponentialHBVM" if system.semilinear else "HBVM or BlanesMoan"
+            remedy = "ExponentialHBVM" if system.is_field else "HBVM or BlanesMoan"
             raise ValueError(
                 f"{self!r} needs the exact flows of a linear part and of a potential, which "
-                f"SemilinearWave and Schrodinger have. For {type(system).__name__} use {remedy}."
+                "SemilinearWave has for one real field, and Schrodinger for one field whose "
+                f"dispersion is known to be even. For this {type(system).__name__} use {remedy}."
             )
+        return self
 
     def forces_per_step(self, system: Dynamics) -> int:
         return len(self.weights(cast(FieldSystem, system))[1])
@@ -117,7 +128,7 @@ class SplitStep(Method):
     ) -> Flag:
         # A step in resonance with fast modes pumps them, until they hold more than the energy.
         field = system.position(y)
-        stiff = system.inner(field, times(cast(Modes, system.stiffness()), field)) / 2
+        stiff = system.inner(field, times(jnp.abs(cast(Modes, system.stiffness())), field)) / 2
         expected = jnp.abs(system.energies(y, t)[1] - error)
         return (jnp.abs(error) > jnp.maximum(stiff / 2, expected)) & (
             stiff > jnp.abs(error) / 4 + epsilon() ** 0.75

@@ -8,11 +8,12 @@ the gradient along that polynomial, and e₀ the first unit vector,
     Z = flow(p₀ e₀ − h X G)      q₁ = q₀ + h Z₀,  p₁ = p₀ − h G₀     if separable.
 
 G = Λ(y₀ e₀ + h X Z) + source + remainder(Z). Only the remainder needs the k stages, and only its
-s rows are ever transformed.
+s rows are ever transformed. It includes any force w that comes from no energy. Since Σ G_j·Z_j
+still vanishes, H changes by exactly the work −h Σ w_j·Z_j.
 """
 
 import functools
-from typing import cast
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -20,14 +21,27 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..spaces.mode_matrix import Multiplier, multiply
+from ..systems.frozen_coefficients import FrozenCoefficients
 from ..systems.operators import Operator
-from ..systems.system import Dynamics, Modes, Scalar, Values
-from ..tracing.transforms import times
+from ..systems.system import Dynamics, Modes, Scalar, Shift, Values, along_components
+from ..tracing.transforms import epsilon
 from .legendre import Quadrature, coupling, integration_matrix, mix, mix_in_loop
 from .local_error import Neglected
 from .method import Interval
 
 Rows = Float[Array, "s ..."]
+
+# Damping slows the iteration by a factor of about hc/1.4s. Up to this hc/s it is left to do so.
+_MILD_DAMPING = 0.35
+
+
+class Stages(NamedTuple):
+    """The step's polynomial at the nodes of a rule."""
+
+    values: Float[Array, "k ..."]
+    #: Its derivative, if a force needs that.
+    rates: Float[Array, "k ..."] | None
 
 
 class StageEquation(eqx.Module):
@@ -40,7 +54,10 @@ class StageEquation(eqx.Module):
     momentum: Float[Array, "2 ..."] | None
     source: Rows | None
     #: σ, moved from the remainder into Λ to speed up the iteration.
-    shift: Scalar | None
+    shift: Shift | None
+    frozen: FrozenCoefficients | None
+    #: The rate at which Newton's matrix damps: a number, or one for each mode.
+    damping: Modes | None
     rule: Quadrature = eqx.field(static=True)
 
     def __init__(
@@ -49,7 +66,7 @@ class StageEquation(eqx.Module):
         interval: Interval,
         y: Modes,
         compensation: Modes,
-        shift: Scalar | None,
+        shift: Shift | None,
         rule: Quadrature,
     ) -> None:
         self.system, self.interval, self.shift, self.rule = system, interval, shift, rule
@@ -58,6 +75,8 @@ class StageEquation(eqx.Module):
         self.momentum = state[:, 1] if system.separable else None
         self.position_values = system.to_values(self.position)
         self.source = self.projected_source(rule)
+        self.frozen = system.frozen_coefficients(y, self.t)
+        self.damping = jax.lax.stop_gradient(self._damping())
 
     @property
     def t(self) -> Scalar:
@@ -81,21 +100,23 @@ class StageEquation(eqx.Module):
 
     def operator(self) -> Operator:
         """B in the Newton matrix."""
+        if self.frozen is not None:
+            return self.frozen.operator()
         shift = jnp.zeros_like(self.h) if self.shift is None else self.shift
         return self.system.linearized(self.position_values[0], self.t, shift)
 
-    def stages(self, rows: Rows, rule: Quadrature) -> Float[Array, "k ..."]:
-        """The step's polynomial at the nodes of `rule`, from the values of Z."""
+    def stages(self, rows: Rows, rule: Quadrature) -> Stages:
+        """From the values of Z."""
         # Summing from the smallest term, about the midpoint, keeps rounding errors symmetric.
         change = self.h * (mix_in_loop(rule.integrate[:, : len(rows)], rows) + rows[:1] / 2)
-        return self.position_values[:1] + (self.position_values[1:] + change)
+        values = self.position_values[:1] + (self.position_values[1:] + change)
+        if self.system.is_conservative:
+            return Stages(values, None)
+        return Stages(values, mix_in_loop(rule.evaluate[:, : len(rows)], rows))
 
-    def projected_gradient(self, stages: Float[Array, "k ..."], rule: Quadrature) -> Rows:
+    def projected_gradient(self, stages: Stages, rule: Quadrature) -> Rows:
         """The values of the remainder."""
-        gradients: Values = jax.vmap(self.system.gradient)(stages, self._times(rule))
-        if self.shift is not None:
-            gradients -= self.shift * stages
-        return mix_in_loop(rule.project, gradients)
+        return mix_in_loop(rule.project, jax.vmap(self._force)(stages, self._times(rule)))
 
     def projected_source(self, rule: Quadrature) -> Rows | None:
         forcing = jax.vmap(self.system.source)(self._times(rule))
@@ -111,9 +132,9 @@ class StageEquation(eqx.Module):
 
     def gradient(self, coefficients: Rows, remainder: Rows) -> Rows:
         """G."""
-        gradient, diagonal = remainder, self.diagonal()
-        if diagonal is not None:
-            gradient += times(diagonal, self.path(coefficients))
+        gradient, linear = remainder, self.linear()
+        if linear is not None:
+            gradient += multiply(linear, self.path(coefficients))
         return gradient if self.source is None else gradient + self.source
 
     def residual(self, coefficients: Rows, remainder: Rows) -> Rows:
@@ -148,36 +169,69 @@ class StageEquation(eqx.Module):
             series = sum(float(end) * row for end, row in zip(ends, force, strict=False))
             force = (self._first_force() - series) / float(ends[s])
             position = self.h * coupling(s) * rates[-1]
-        diagonal = self.diagonal()
-        if diagonal is None:
+        linear = self.linear()
+        if linear is None:
             return Neglected(rates, force, force)
-        terms = (force + times(part, position) for part in (diagonal, self.projected_diagonal()))
+        terms = (force + multiply(part, position) for part in (linear, self.projected_linear()))
         return Neglected(rates, *terms)
 
-    def diagonal(self) -> Modes | None:
+    def linear(self) -> Multiplier | None:
         """Λ + σ."""
-        diagonal = self.system.stiffness()
-        return diagonal if diagonal is None or self.shift is None else diagonal + self.shift
+        return self.system.stiffness() if self.shift is None else self.system.shifted(self.shift)
 
-    def projected_diagonal(self) -> Modes:
-        """The part of `diagonal` whose force is cut off after s terms."""
-        return cast(Modes, self.diagonal())
+    def projected_linear(self) -> Multiplier:
+        """The part of `linear` whose force is cut off after s terms."""
+        return self.linear()
 
-    def power(self, stages: Float[Array, "k ..."], rule: Quadrature) -> Float[Array, " k"] | None:
-        """∂H/∂t at the nodes of `rule`."""
-        return jax.vmap(self.system.power)(stages, self._times(rule))
+    def power(self, stages: Stages, rule: Quadrature) -> Float[Array, " k"] | None:
+        """∂H/∂t, and the power of the other forces, at the nodes of `rule`."""
+
+        def power(stage: Stages, t: Scalar) -> Scalar | None:
+            explicit = self.system.power(stage.values, t)
+            if stage.rates is None:
+                return explicit
+            force = self.system.nonconservative(stage.values, stage.rates, t)
+            return (0.0 if explicit is None else explicit) - self.system.total(force * stage.rates)
+
+        return jax.vmap(power)(stages, self._times(rule))
 
     def work(self, power: Float[Array, " k"] | None, rule: Quadrature) -> Scalar:
-        """∫ ∂H/∂t. By the step's own rule, H − work is conserved."""
+        """The integral of the `power`. By the step's own rule, H − work is conserved."""
         if power is None:
             return jnp.zeros_like(self.h)
         return self.h * mix(rule.project[:1], power)[0]
 
+    def drag(self, coefficients: Rows) -> Rows | float:
+        """The part of the remainder that Newton's matrix holds as damping."""
+        if self.damping is None or self.frozen is not None:
+            return 0.0
+        if self.momentum is not None:
+            return self.damping * coefficients
+        return self.damping * self.system.flow(self.path(coefficients))
+
+    def _damping(self) -> Modes | None:
+        if self.frozen is not None:
+            return self.frozen.damping(self.h, self.s)
+        if (extremes := self.system.damping_range(self.t)) is None:
+            return None
+        # Most of a solution lies where the damping is least, so no more is taken than is needed.
+        least, most = extremes
+        mild = _MILD_DAMPING * self.s / jnp.maximum(jnp.abs(self.h), epsilon())
+        return jnp.clip(most - mild, least, (least + most) / 2)
+
+    def _force(self, stage: Stages, t: Scalar) -> Values:
+        values, rates = stage
+        force = self.system.gradient(values, t)
+        if self.shift is not None:
+            force -= along_components(self.shift, values.ndim) * values
+        return force if rates is None else force + self.system.nonconservative(values, rates, t)
+
     def _first_force(self) -> Modes:
         """The remainder and the source at the start of the step."""
         values, source = self.position_values[0], self.system.source(self.t)
-        force = self.system.gradient(values, self.t)
-        force = self.system.to_modes(force if self.shift is None else force - self.shift * values)
+        # Only a separable system has a force that depends on the rates, and never comes here.
+        stage = Stages(values, None if self.system.is_conservative else values)
+        force = self.system.to_modes(self._force(stage, self.t))
         return force if source is None else force + source
 
     def _times(self, rule: Quadrature) -> Float[Array, " k"]:
@@ -188,7 +242,7 @@ class StageEquation(eqx.Module):
 
     def _rows_from(self, start: Float[Array, "2 ..."], h: Scalar, rates: Rows) -> list[Modes]:
         """start e₀ + h X rates."""
-        # X is tridiagonal. Written row by row it fuses with its neighbours, unlike a product.
+        # X is trilinear. Written row by row it fuses with its neighbours, unlike a product.
         rows = jnp.unstack(rates)
         first, *rest = (
             h

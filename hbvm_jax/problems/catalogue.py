@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
-from . import dispersive, particles, waves
+from . import condensates, dispersive, particles, water_waves, waves
 from .grid import Grid
 from .problem import Problem
 
@@ -24,6 +24,16 @@ _BUILDERS: dict[str, Callable[..., Problem]] = {
     "kepler": particles.kepler,
     "henon-heiles": particles.henon_heiles,
     "fpu": particles.fermi_pasta_ulam,
+    "manakov": condensates.manakov,
+    "bbm": water_waves.bbm,
+    "good-boussinesq": water_waves.good_boussinesq,
+    "benjamin-ono": water_waves.benjamin_ono,
+    "camassa-holm": water_waves.camassa_holm,
+    "q-ball": waves.q_ball,
+    "schrodinger-poisson": condensates.schrodinger_poisson,
+    "rotating-condensate": condensates.rotating_condensate,
+    "josephson-junction": waves.josephson_junction,
+    "absorbing-layer": waves.absorbing_layer,
 }
 GRID_OPTIONS = tuple(field.name for field in dataclasses.fields(Grid))
 

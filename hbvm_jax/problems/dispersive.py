@@ -5,9 +5,8 @@ from jaxtyping import Array
 
 from ..methods import HBVM
 from ..systems import KdV, Schrodinger
-from ..systems.field import FieldSystem
-from .grid import Field, Grid
-from .problem import Problem
+from .grid import Grid
+from .problem import Problem, following
 
 
 def focusing(rho: Array) -> Array:
@@ -18,15 +17,6 @@ def cubic(u: Array) -> Array:
     return -(u**3)
 
 
-def _following(
-    field: Field, system: FieldSystem, t_span: tuple[float, float], h: float, method: HBVM
-) -> Problem:
-    def exact(t: Array | float) -> Array:
-        return field(system.space.x, t)
-
-    return Problem(system, exact(t_span[0]), t_span, h, method, exact=exact)
-
-
 def schrodinger_soliton(grid: Grid, speed: float = 1.0) -> Problem:
     """iψ_t + ψ_xx + 2|ψ|²ψ = 0: a travelling soliton."""
 
@@ -35,7 +25,7 @@ def schrodinger_soliton(grid: Grid, speed: float = 1.0) -> Problem:
         return (jnp.cos(phase) + 1j * jnp.sin(phase)) / jnp.cosh(x - speed * t)
 
     system = Schrodinger(grid.build((-30, 30), 384, psi), focusing)
-    return _following(psi, system, (-5, 5), 0.1, HBVM(12, 6))
+    return following(psi, system, (-5, 5), 0.1, HBVM(12, 6))
 
 
 def schrodinger_breather(grid: Grid) -> Problem:
@@ -47,7 +37,7 @@ def schrodinger_breather(grid: Grid) -> Problem:
         return 4 * jnp.exp(1j * t) * top / bottom
 
     system = Schrodinger(grid.build((-24, 24), 1024, psi), focusing)
-    return _following(psi, system, (0, 2), 0.0125, HBVM(12, 6))
+    return following(psi, system, (0, 2), 0.0125, HBVM(12, 6))
 
 
 def kdv_soliton(grid: Grid, speed: float = 4.0) -> Problem:
@@ -56,7 +46,7 @@ def kdv_soliton(grid: Grid, speed: float = 4.0) -> Problem:
     def u(x: Array, t: Array) -> Array:
         return speed / 2 / jnp.cosh(jnp.sqrt(speed) / 2 * (x - speed * t)) ** 2
 
-    return _following(u, KdV(grid.build((-20, 20), 256), cubic), (-1, 1), 0.025, HBVM(9, 6))
+    return following(u, KdV(grid.build((-20, 20), 256), cubic), (-1, 1), 0.025, HBVM(9, 6))
 
 
 def kdv_two_solitons(grid: Grid) -> Problem:
@@ -66,4 +56,4 @@ def kdv_two_solitons(grid: Grid) -> Problem:
         top = 3 + 4 * jnp.cosh(2 * x - 8 * t) + jnp.cosh(4 * x - 64 * t)
         return 12 * top / (3 * jnp.cosh(x - 28 * t) + jnp.cosh(3 * x - 36 * t)) ** 2
 
-    return _following(u, KdV(grid.build((-25, 25), 768), cubic), (-0.5, 0.5), 0.005, HBVM(12, 8))
+    return following(u, KdV(grid.build((-25, 25), 768), cubic), (-0.5, 0.5), 0.005, HBVM(12, 8))

@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from ..spaces import Dirichlet, FiniteDifference, FourierGalerkin, Neumann, Space
 from ..spaces.boundaries import Boundary
@@ -15,7 +15,7 @@ SPACES = ("fourier", "finite-difference")
 BOUNDARIES = ("periodic", "dirichlet", "neumann", "dirichlet-neumann", "neumann-dirichlet")
 
 #: A field as a function of x and t.
-Field = Callable[[Any, Any], Array]
+Field = Callable[[Any, Any], PyTree]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,6 +53,11 @@ class Grid:
         kinds = boundary.split("-")
         left, right = _end(kinds[0], domain[0], data), _end(kinds[-1], domain[-1], data)
         return FiniteDifference(domain, points, order, left, right)
+
+    def periodic(self, domain: Any, points: int) -> Space:
+        if self.boundary not in (None, "periodic"):
+            raise ValueError(f"This problem needs a periodic space; got {self.boundary!r}.")
+        return self.build(domain, points)
 
 
 def _end(kind: str, x: float, data: Field | None) -> Boundary:

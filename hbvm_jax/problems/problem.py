@@ -10,6 +10,8 @@ from ..methods import HBVM, Method
 from ..results import Solution
 from ..stepping import solve
 from ..systems import System
+from ..systems.field import FieldSystem
+from .grid import Field
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,9 +47,22 @@ class Problem:
         return solve(self.system, self.y0, **settings)
 
     def error(self, solution: Solution) -> Float[Array, " times"]:
-        """The largest error in u, ψ or q at each saved time."""
+        """The largest error in u, ψ or q, over all their fields, at each saved time."""
         if self.exact is None:
             raise ValueError("This problem has no exact solution: compare with a finer run.")
         exact = jax.jit(jax.vmap(self.exact))(solution.ts)
-        difference = jax.tree.leaves(solution.ys)[0] - jax.tree.leaves(exact)[0]
-        return jnp.max(jnp.abs(difference).reshape(len(difference), -1), axis=1)
+        labels = solution._labels
+        positions = solution.ys[0] if len(labels.names) > 1 and not labels.observed else solution.ys
+        pairs = zip(jax.tree.leaves(positions), jax.tree.leaves(exact), strict=False)
+        return jnp.hstack([jnp.abs(a - b).reshape(len(a), -1) for a, b in pairs]).max(axis=1)
+
+
+def following(
+    field: Field, system: FieldSystem, t_span: tuple[float, float], h: float, method: HBVM
+) -> Problem:
+    """The problem whose exact solution is `field`."""
+
+    def exact(t: Array | float) -> PyTree:
+        return field(system.space.x, t)
+
+    return Problem(system, exact(t_span[0]), t_span, h, method, exact=exact)

@@ -88,3 +88,48 @@ def phi4_kink(grid: Grid, speed: float = 0.5) -> Problem:
         raise ValueError("A single kink is not periodic: use Dirichlet or Neumann ends.")
     exact = with_velocity(u, space.x)
     return Problem(SemilinearWave(space, double_well), exact(-10), (-10, 10), 0.25, exact=exact)
+
+
+def q_ball(grid: Grid, omega: float = 0.85, speed: float = 0.3) -> Problem:
+    """A complex field with f = |u|²/2 − |u|⁴/4 + |u|⁶/12: a moving Q-ball of frequency ω."""
+    decay = jnp.sqrt(1 - arguments.between("omega", omega, (5 / 8) ** 0.5, 1) ** 2)
+    lorentz = 1 / jnp.sqrt(1 - arguments.between("speed", speed, -1, 1) ** 2)
+
+    def u(x: Array, t: Array) -> Array:
+        wall = jnp.sqrt(1 - 8 * decay**2 / 3) * jnp.cosh(2 * decay * lorentz * (x - speed * t))
+        return 2 * decay / jnp.sqrt(1 + wall) * jnp.exp(1j * omega * lorentz * (t - speed * x))
+
+    def potential(u: Array) -> Array:
+        rho = jnp.abs(u) ** 2
+        return rho / 2 - rho**2 / 4 + rho**3 / 12
+
+    space = grid.build((-50, 50), 384, u)
+    exact = with_velocity(u, space.x)
+    return Problem(
+        SemilinearWave(space, potential), exact(-20), (-20, 20), 0.5, HBVM(18, 6), exact=exact
+    )
+
+
+def josephson_junction(grid: Grid, damping: float = 0.1, bias: float = 0.1) -> Problem:
+    """u_tt + αu_t = u_xx − sin u + γ: a bias current γ drives a fluxon against the damping α."""
+    space = grid.build((0, 80), 1024, boundary="neumann")
+    if not space.ends:
+        raise ValueError("A single fluxon is not periodic: use Neumann ends.")
+    rest = jnp.arcsin(arguments.between("bias", bias, -1, 1))
+    u0 = rest + 4 * jnp.arctan(jnp.exp(20 - space.x))
+    system = SemilinearWave(space, one_minus_cosine, damping=damping, forcing=bias)
+    return Problem(system, (u0, 0.0), (0, 70), 0.5)
+
+
+def absorbing_layer(grid: Grid, damping: float = 3.0) -> Problem:
+    """u_tt + c(x)u_t = u_xx: a wave packet runs into a layer about |x| = 40, and is gone."""
+
+    def packet(x: Array, t: Array) -> Array:
+        return jnp.exp(-((x - t) ** 2) / 16) * jnp.cos(3 * (x - t))
+
+    def layer(x: Array) -> Array:
+        return damping * jnp.exp(-(((jnp.abs(x) - 40) / 6) ** 2))
+
+    space = grid.build((-40, 40), 256)
+    system = SemilinearWave(space, lambda u: 0.0, damping=layer)
+    return Problem(system, with_velocity(packet, space.x)(0), (0, 80), 0.5, HBVM(6, 6))

@@ -22,7 +22,9 @@ class Solution(Trajectory):
         ys: The states, or the results of `observe`, with a leading time axis. Rows after a
             failure are NaN.
         energy: H at each saved time.
-        energy_error: H(t) − H(t₀), less the work done by boundaries and time-dependent terms.
+        energy_error: H(t) − H(t₀), less the work done.
+        work: What damping, forcing, the ends and time-dependent terms have added to H since the
+            first saved time.
         ok: Whether the run reached its end.
         method: The method that was given or chosen, such as `"ExponentialHBVM(12, 8)"`.
         status: `"ok"` when printed, or the time, cause and remedy of the failure.

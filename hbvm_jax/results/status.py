@@ -22,6 +22,7 @@ class Code:
     BAD_STEP = 6
     BAD_TIMES = 7
     FORCE_NOT_FINITE = 8
+    BAD_OPERATOR = 9
 
 
 _REASONS = {
@@ -58,6 +59,11 @@ _REASONS = {
         "The usual cause is a norm or a square root at zero, which has no derivative: write "
         "jnp.sum(q**2) for norm(q)**2, or add a small ε under the root, as in ρ + ε. If the "
         "first step leaves the domain of the energy, use a smaller h.",
+    ),
+    Code.BAD_OPERATOR: (
+        "flow is not linear and skew, or a symbol is not finite or would make a real field complex",
+        "Solve once with these parameters as plain numbers, outside jit, vmap and sweep, for an "
+        "error that names the field.",
     ),
 }
 

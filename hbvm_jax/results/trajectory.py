@@ -30,6 +30,16 @@ class Labels:
     #: Whether `ys` holds the results of `observe`.
     observed: bool
 
+    def name_of(self, path: tuple[str, ...]) -> tuple[str, ...]:
+        """The words that name the leaf of `ys` at `path`, such as u and a for `ys[0]["a"]`."""
+        if path and not path[0].isdigit():
+            return path
+        if self.observed:
+            return ("observed", *path)
+        return (
+            (self.names[int(path[0])], *path[1:]) if len(self.names) > 1 else (*self.names, *path)
+        )
+
 
 def unknown_errors(shape: tuple[int, ...] = ()) -> dict[str, Any]:
     return {name: np.full(shape, np.nan) for name in ("time", "space")}
@@ -56,6 +66,11 @@ class Trajectory(eqx.Module):
     @property
     def ok(self) -> Bool[Array, "*batch"]:
         return self.status.code == Code.OK
+
+    @property
+    def work(self) -> Float[Array, "*batch times"]:
+        balance = self.energy - self.energy_error
+        return balance - balance[..., :1]
 
     @property
     def method(self) -> str:

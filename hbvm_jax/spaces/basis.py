@@ -5,7 +5,7 @@ coefficients are split into real and imaginary parts, because mixing stages is t
 product and derivatives need no complex calculus.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Protocol
 
 import numpy as np
@@ -24,6 +24,10 @@ class Axis(Protocol):
     def points(self) -> int: ...
 
     @property
+    def modes(self) -> int:
+        """The number of the highest mode."""
+
+    @property
     def cells(self) -> float:
         """The length, in spacings."""
 
@@ -38,7 +42,7 @@ class Axis(Protocol):
         """κ such that the first derivative multiplies by iκ."""
 
 
-class Basis(Protocol):
+class Basis(Hashable, Protocol):
     """The modes of a product of axes."""
 
     @property
@@ -47,6 +51,10 @@ class Basis(Protocol):
     @property
     def indices(self) -> tuple[Numbers, ...]:
         """The number of each mode along each axis, broadcastable against the modes."""
+
+    @property
+    def periodic(self) -> bool:
+        """Whether the modes are complex, so that a first derivative multiplies them."""
 
     @property
     def label(self) -> str:
@@ -72,6 +80,11 @@ class Basis(Protocol):
     def times_i(self, modes: Float[Array, "*modes"]) -> Float[Array, "*modes"]:
         """The modes of i times the spectrum."""
 
+    def convolved(
+        self, values: Float[Array, "*rows_and_grid"], real: Array, imaginary: Array
+    ) -> Float[Array, "*rows_and_grid"]:
+        """`values` under the multiplier with these parts, with all the modes of the grid kept."""
+
     def complex_to_spectrum(self, values: Complex[Array, "*grid"]) -> Complex[Array, "*grid"]: ...
 
     def complex_to_grid(self, spectrum: Complex[Array, "*grid"]) -> Complex[Array, "*grid"]: ...
@@ -87,3 +100,15 @@ class Basis(Protocol):
 
     def aliasing(self, force: Pointwise, modes: Float[Array, "..."]) -> Float[Array, ""]:
         """How much of a field's `force` lies beyond the modes, if `errors` can overlook that."""
+
+
+def per_mode_shape(basis: Basis) -> tuple[int, ...]:
+    """Of an array with one number for each mode, which serves its real and imaginary part."""
+    return np.broadcast_shapes(*(j.shape for j in basis.indices))
+
+
+def odd_between_ends() -> ValueError:
+    return ValueError(
+        "Between Dirichlet or Neumann ends, derivatives must have even order and symbols must be "
+        "even in k. In an energy, write -u * space.diff(u, order=2) for space.diff(u)**2."
+    )

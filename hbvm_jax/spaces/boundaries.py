@@ -10,11 +10,14 @@ from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from ..tracing import arguments
-from ..tracing.transforms import real_dtype, replace
+from ..tracing.transforms import replace
+from .mode_matrix import is_zero
+
+#: From a name for errors, and a number for all fields or for each, to their real components.
+Pack = Callable[[str, PyTree], Float[Array, "*components"]]
 
 
 class Boundary(eqx.Module):
@@ -22,31 +25,39 @@ class Boundary(eqx.Module):
     #: Whether the end's term belongs to the reported energy; if not, it counts as work.
     stores_energy: ClassVar[bool]
 
-    def __init__(self, value: ArrayLike | Callable[[Array], ArrayLike] = 0.0) -> None:
+    def __init__(self, value: PyTree[ArrayLike | Callable[[Array], Any]] = 0.0) -> None:
         name = f"The value of {type(self).__name__}"
-        if callable(value):
-            self.value = arguments.as_pytree(name, value)
-        elif arguments.numbers(name, value, allow_complex=True).ndim == 0:
-            self.value = value
-        else:
-            raise ValueError(f"{name} must be one number or a function of t.")
+
+        def checked(value: Any) -> Any:
+            if callable(value):
+                return arguments.as_pytree(name, value)
+            if arguments.numbers(name, value, allow_complex=True).ndim:
+                raise ValueError(
+                    f"{name} must be one number or a function of t, or one of these for each field."
+                )
+            return value
+
+        def is_leaf(node: Any) -> bool:
+            return callable(node) or node is None or isinstance(node, list)
+
+        self.value = jax.tree.map(checked, value, is_leaf=is_leaf)
+
+    @property
+    def is_homogeneous(self) -> bool:
+        """Whether the data are known to be zero."""
+        leaves = jax.tree.leaves(self.value, is_leaf=callable)
+        return all(not callable(leaf) and is_zero(leaf) for leaf in leaves)
 
     @abc.abstractmethod
     def couplings(self, spacing: Float[Array, ""], outward: int) -> tuple[ArrayLike, ArrayLike]:
         """c and w; `outward` is −1 at the left end and 1 at the right."""
 
-    def staged(self, is_complex: bool) -> Self:
-        """This end with its value as a staged function of t, split into parts if complex."""
+    def staged(self, pack: Pack) -> Self:
+        """This end with its value as a staged function of t, which gives each real component's."""
         name = f"The value of {type(self).__name__}"
 
-        def data(t: Float[Array, ""]) -> Float[Array, "*parts"]:
-            value = jnp.asarray(self.value(t) if callable(self.value) else self.value)
-            if value.ndim != 0 or (jnp.iscomplexobj(value) and not is_complex):
-                kind = "one number" if is_complex else "one real number for a real field"
-                raise TypeError(f"{name} must be {kind}; got {jax.typeof(value)}.")
-            return (jnp.stack([value.real, value.imag]) if is_complex else value).astype(
-                real_dtype()
-            )
+        def data(t: Float[Array, ""]) -> Float[Array, "*components"]:
+            return pack(name, arguments.evaluated(self.value, lambda function: function(t)))
 
         return replace(self, value=arguments.stage_function(name, data, arguments.shaped()))
 
@@ -55,7 +66,7 @@ class Boundary(eqx.Module):
 
 
 class Dirichlet(Boundary):
-    """An end at which u = `value`, a number or a function of t."""
+    """An end at which u = `value`: a number or a function of t, for all fields or for each."""
 
     stores_energy = True
 
@@ -64,7 +75,7 @@ class Dirichlet(Boundary):
 
 
 class Neumann(Boundary):
-    """An end at which u_x = `value`, a number or a function of t.
+    """An end at which u_x = `value`: a number or a function of t, for all fields or for each.
 
     The derivative is along x at both ends, not along the outward normal.
     """

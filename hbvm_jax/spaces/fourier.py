@@ -58,6 +58,7 @@ class FourierBasis:
     """Periodic axes, under one real FFT. Its modes begin with an axis for the two parts."""
 
     axes: tuple[PeriodicAxis, ...]
+    periodic = True
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -102,6 +103,14 @@ class FourierBasis:
 
     def as_modes(self, spectrum: Inexact[Array, "..."]) -> Float[Array, "*modes"]:
         return jnp.stack([spectrum.real, spectrum.imag], self._parts)
+
+    def convolved(
+        self, values: Float[Array, "*rows_and_grid"], real: Array, imaginary: Array
+    ) -> Float[Array, "*rows_and_grid"]:
+        spectrum = jax.lax.fft(values, jax.lax.FftType.RFFT, self.shape)
+        symbol = jax.lax.complex(*jnp.broadcast_arrays(real, imaginary))
+        product = times(symbol.reshape(symbol.shape[1:]), spectrum)
+        return jax.lax.fft(product, jax.lax.FftType.IRFFT, self.shape)
 
     def complex_to_spectrum(self, values: Complex[Array, "*grid"]) -> Complex[Array, "*grid"]:
         spectrum = jnp.fft.fftn(values)

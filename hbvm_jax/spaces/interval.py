@@ -10,8 +10,8 @@ import jax.scipy.fft
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
 
-from ..tracing.transforms import largest
-from .basis import Errors, Numbers, Pointwise
+from ..tracing.transforms import largest, times
+from .basis import Errors, Numbers, Pointwise, odd_between_ends
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,6 +31,10 @@ class IntervalAxis:
         return self.left_fixed + self.right_fixed
 
     @property
+    def modes(self) -> int:
+        return self.points - 1
+
+    @property
     def cells(self) -> float:
         return self.points + self.fixed_ends / 2
 
@@ -42,7 +46,7 @@ class IntervalAxis:
         return 4 * np.sin(np.pi * (j + self.fixed_ends / 2) / self.cells / 2) ** 2
 
     def wavenumbers(self, j: Numbers) -> NoReturn:
-        _refuse_odd()
+        raise odd_between_ends()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,6 +55,7 @@ class IntervalBasis:
 
     axis: IntervalAxis
     label = ""
+    periodic = False
 
     @property
     def axes(self) -> tuple[IntervalAxis]:
@@ -86,7 +91,12 @@ class IntervalBasis:
         return spectrum
 
     def times_i(self, modes: Float[Array, "*modes"]) -> NoReturn:
-        _refuse_odd()
+        raise odd_between_ends()
+
+    def convolved(
+        self, values: Float[Array, "*rows n"], real: Array, imaginary: Array
+    ) -> Float[Array, "*rows n"]:
+        return self.to_grid(times(real, self.to_modes(values)))
 
     def complex_to_spectrum(self, values: Complex[Array, "*grid"]) -> Complex[Array, "*grid"]:
         return jax.lax.complex(*self.complex_to_modes(values))
@@ -126,10 +136,3 @@ class IntervalBasis:
 
     def _from_fixed_end(self, values: Float[Array, "*rows n"]) -> Float[Array, "*rows n"]:
         return values if self.axis.left_fixed else values[..., ::-1]
-
-
-def _refuse_odd() -> NoReturn:
-    raise ValueError(
-        "Between Dirichlet or Neumann ends, derivatives must have even order and symbols must be "
-        "even in k. In an energy, write -u * space.diff(u, order=2) for space.diff(u)**2."
-    )

@@ -8,12 +8,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Inexact
 
 from ..tracing import arguments
 from ..tracing.transforms import concrete, real_dtype, replace, times
+from . import symbols
 from .basis import Basis
-from .boundaries import Boundary
+from .boundaries import Boundary, Pack
+from .mode_matrix import ModeMatrix, Place
 
 
 class Space(eqx.Module):
@@ -65,9 +67,56 @@ class Space(eqx.Module):
         ends = "".join(f" {type(end).__name__}" for end in self.ends)
         return f"{type(self).__name__} points={self.shape}{self.basis.label}{ends}"
 
-    def integrate(self, values: Float[Array, "*rows_and_grid"]) -> Float[Array, "*rows"]:
+    def integrate(self, values: Inexact[Array, "*rows_and_grid"]) -> Inexact[Array, "*rows"]:
         """∫ `values` over the box, by the rule that the energy uses. Leading axes are kept."""
         return math.prod(self.spacing) * jnp.sum(values, axis=range(-len(self.shape), 0))
+
+    def diff(
+        self, u: Inexact[Array, "*rows_and_grid"], axis: int = 0, order: int = 1
+    ) -> Inexact[Array, "*rows_and_grid"]:
+        """The derivative of the values `u`, real or complex. Leading axes are kept.
+
+        Args:
+            u: Values on the grid.
+            axis: 0, 1 or 2, for x, y or z.
+            order: How often to differentiate. Between ends it must be even, and their data zero.
+        """
+        u, order = self._on_grid("space.diff", u), arguments.integer("order", order, 0)
+        if arguments.integer("axis", axis, 0) >= len(self.shape):
+            raise ValueError(f"axis must be below {len(self.shape)} in this space; got {axis}.")
+        line, j = self.basis.axes[axis], self.basis.indices[axis]
+        odd = order % 2 == 1
+        symbol = (-line.eigenvalues(j)) ** (order // 2) * (line.wavenumbers(j) if odd else 1)
+        size = 1 + jnp.iscomplexobj(u)
+        matrix = ModeMatrix({Place(i, i, odd): symbol for i in range(size)}, size, self.basis)
+        return symbols.applied(matrix, u) / self.spacing[axis] ** order
+
+    def apply(
+        self, symbol: symbols.Symbol, u: Inexact[Array, "*rows_and_grid"]
+    ) -> Inexact[Array, "*rows_and_grid"]:
+        """The values `u`, with each Fourier mode multiplied by `symbol`. Leading axes are kept.
+
+        Args:
+            symbol: A function of one wavenumber for each axis, by position: `1j * k` is ∂/∂x. With
+                finite differences, k² is the stencil's eigenvalue. It must keep a real `u` real.
+            u: Values on the grid, real or complex.
+        """
+        values = self._on_grid("space.apply", u)
+        try:
+            matrix = symbols.matrix_of(
+                symbol, self.basis, self.spacing, is_complex=jnp.iscomplexobj(values)
+            )
+        except symbols.RealFieldError as error:
+            error.values = u
+            raise
+        return symbols.applied(matrix, values)
+
+    def require_zero_ends(self, what: str) -> None:
+        if not all(end.is_homogeneous for end in self.ends):
+            raise ValueError(
+                f"{what} needs zero data at the ends, as in Dirichlet(0), or a periodic space. "
+                "Other data are offered only with the Laplacian of SemilinearWave and Schrodinger."
+            )
 
     def inner(self, a: Float[Array, "..."], b: Float[Array, "..."]) -> Float[Array, ""]:
         """∫ a b from their modes, summed over any leading axes."""
@@ -114,10 +163,20 @@ class Space(eqx.Module):
                 energy += jnp.sum(data * (c * data / 2 - w * values[..., nearest]))
         return energy
 
-    def staged(self, is_complex: bool) -> Self:
+    def staged(self, pack: Pack) -> Self:
         if not self.ends:
             return self
-        return replace(self, ends=tuple(end.staged(is_complex) for end in self.ends))
+        return replace(self, ends=tuple(end.staged(pack) for end in self.ends))
+
+    def _on_grid(self, name: str, u: Any) -> Inexact[Array, "*rows_and_grid"]:
+        self.require_zero_ends(name)
+        shape = getattr(u, "shape", None)
+        if shape is None or shape[-len(self.shape) :] != self.shape:
+            raise ValueError(
+                f"{name} takes one array of values on the grid, of shape {self.shape}; got "
+                f"{arguments.summary(u)}. Apply it to several fields one by one."
+            )
+        return jnp.asarray(u, complex if jnp.iscomplexobj(u) else float)
 
     def _describe(self, *settings: str) -> str:
         box = " × ".join(

@@ -4,8 +4,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array
 
-from ..systems.system import Scalar, System
+from ..systems.system import Modes, Scalar, System
 from ..tracing.transforms import epsilon, replace, select
 from .controller import Controller, FixedSteps
 from .integrator import Integrator, LoopState
@@ -30,7 +31,8 @@ def make_checkpoint(
     integrator: Integrator, state: LoopState, setting: Scalar, time: Scalar
 ) -> Checkpoint:
     system, controller, y = integrator.system, integrator.controller, state.current.y
-    return {
+    signature = _signature(system, y, state.main.t, time)
+    return ({} if signature is None else {"signature": signature}) | {
         "state": system.unpack(y),
         "y": y,
         "hamiltonian": system.energies(y, time)[1],
@@ -51,7 +53,7 @@ def resume(
     *,
     same_method: bool,
 ) -> tuple[Controller, Node]:
-    """Go on from the last main node, unless the step, the direction or the energy has changed."""
+    """Go on from the last main node, unless the step, the direction or the equation has changed."""
     fields = {name: checkpoint["trunk"][stored] for name, stored in _STORED_AS.items()}
     # Earlier releases stored neither.
     added = {name: checkpoint.get(name, getattr(fresh, name)) for name in ("history", "errors")}
@@ -68,7 +70,9 @@ def resume(
         # stands, and only the energy error carries over.
         node = fresh.with_work(-main.energy_error(system.energies(main.y, main.t)[1]))
         same_method = True
-    if not same_method or _shapes(node) != _shapes(fresh):
+    signature = _signature(system, checkpoint["y"], main.t, fresh.t)
+    same_kind = (signature is not None) == ("signature" in checkpoint)
+    if not same_method or not same_kind or _shapes(node) != _shapes(fresh):
         return controller, fresh
 
     _, hamiltonian = system.energies(checkpoint["y"], fresh.t)
@@ -78,8 +82,18 @@ def resume(
         & (main.h * fresh.h > 0)
         & (change <= 1024 * epsilon() * jnp.abs(hamiltonian))
     )
+    if signature is not None:
+        unchanged &= (
+            jnp.abs(signature - checkpoint["signature"])[0] <= epsilon() ** 0.6 * signature[1]
+        )
     stored = replace(controller, **{_kept_from_start(controller): checkpoint["anchor"]}), node
     return select(unchanged, stored, (controller, fresh))
+
+
+def _signature(system: System, y: Modes, last_node: Scalar, end: Scalar) -> Array | None:
+    """Taken between the two times, because a run that goes on covers that stretch again."""
+    system, y, t = jax.lax.stop_gradient((system, y, end + 0.618 * (last_node - end)))
+    return system.signature(y, t)
 
 
 def _kept_from_start(controller: Controller) -> str:

@@ -21,10 +21,10 @@ def choose_method(system: System) -> Method:
     program serves every tol, traced or not.
     """
     s = 8 if real_dtype() == np.float64 else 4
-    if not system.semilinear:
+    if not system.is_field:
         # The forces on particles are often singular, and more nodes cost them little.
         return HBVM(5 * s // 2, s)
     if isinstance(system, KdV):
         # Its frequencies, which grow like the cube of the wavenumber, are worth a higher degree.
         s += 2
-    return ExponentialHBVM(3 * s // 2, s)
+    return ExponentialHBVM(3 * s // 2, s).for_system(system)

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..methods.method import Count, code_unless
+from ..methods.method import Count
 from ..results import Solution
 from ..results.status import Code, Status
 from ..systems.field import FieldSystem
@@ -71,9 +71,9 @@ def _first_code(request: Request, node: Node) -> Count:
     if request.jumps is not None:
         valid_times &= ~jnp.any(jnp.isnan(request.jumps))
     valid_step = jnp.isfinite(request.setting) & (request.setting > 0) & (request.h_max > 0)
-    singular = request.system.is_singular(*jax.lax.stop_gradient((node.y, node.t)))
-    code = code_unless(~singular, Code.FORCE_NOT_FINITE)
-    code = jnp.where(jnp.isfinite(node.expected_energy), code, jnp.int32(Code.NOT_FINITE))
+    code = request.system.fault(*jax.lax.stop_gradient((node.y, node.t)))
+    explained = jnp.isfinite(node.expected_energy) | (code == Code.BAD_OPERATOR)
+    code = jnp.where(explained, code, jnp.int32(Code.NOT_FINITE))
     code = jnp.where(valid_times, code, jnp.int32(Code.BAD_TIMES))
     return jnp.where(valid_step, code, jnp.int32(Code.BAD_STEP))
 

@@ -59,7 +59,7 @@ def with_step(
     def in_space() -> Sample:
         return system.grid_error(position + change, change)
 
-    samplers = {"time": in_time, "space": in_space} if system.semilinear else {"time": in_time}
+    samplers = {"time": in_time, "space": in_space} if system.is_field else {"time": in_time}
     return start.errors | {
         name: _sampled(start.errors[name], sample, strides[name], start.steps, taken)
         for name, sample in samplers.items()

@@ -80,24 +80,25 @@ def make_request(
     if real_dtype() != np.float64:
         _warn_of_float32()
     control, setting = _step_setting(h, tol)
-    method = _method(method, system, control)
     span, ts = _times(t_span, t_eval)
 
     space = system.space if isinstance(system, FieldSystem) else None
+    kind = type(system).__name__, "" if space is None else space.kind, control
+    checkpoint = reached = earlier_method = None
+    if isinstance(y0, Solution):
+        earlier_method = y0.method
+        y0, checkpoint, reached = _continuation(y0, kind, span)
+    system, state = system.staged(y0)
+    method = _method(method, system, control)
     labels = Labels(
-        system=type(system).__name__,
-        space="" if space is None else space.kind,
+        system=kind[0],
+        space=kind[1],
         method=repr(method),
         control=control,
         names=system.names,
         shape=() if space is None else space.shape,
         observed=observe is not None,
     )
-    checkpoint = reached = None
-    same_method = isinstance(y0, Solution) and y0.method == labels.method
-    if isinstance(y0, Solution):
-        y0, checkpoint, reached = _continuation(y0, labels, span)
-    system, state = system.staged(y0)
     staged = None if observe is None else _stage_observer(observe, state)
     limit: Any = None
     if max_steps is not None:
@@ -115,7 +116,7 @@ def make_request(
         max_steps=limit,
         checkpoint=checkpoint,
         reached=reached,
-        same_method=same_method,
+        same_method=earlier_method == labels.method,
         labels=labels,
     )
 
@@ -176,8 +177,7 @@ def _method(method: Method | None, system: System, control: str) -> Method:
         return FIXED_STEP_METHOD if control == "h" else choose_method(system)
     if not isinstance(method, Method):
         raise TypeError(f"method must be a method such as HBVM(12, 6); got {method!r}.")
-    method.check(system)
-    return method
+    return method.for_system(system)
 
 
 def _longest_step(h_max: Any, control: str) -> Any:
@@ -196,7 +196,7 @@ def _jump_times(jumps: Any) -> Any:
 
 
 def _continuation(
-    earlier: Solution, labels: Labels, span: Any
+    earlier: Solution, kind: tuple[str, str, str], span: Any
 ) -> tuple[PyTree, Checkpoint | None, Any]:
     """The state to go on from, the checkpoint if it fits the new run, and the time reached."""
     if earlier._checkpoint is None:
@@ -211,10 +211,7 @@ def _continuation(
             f"y0 is a solution that reached t = {known.item()!r}, so t_span must start there; "
             f"it starts at {known_span[0]}."
         )
-    same = all(
-        getattr(earlier._labels, name) == getattr(labels, name)
-        for name in ("system", "space", "control")
-    )
+    same = (earlier._labels.system, earlier._labels.space, earlier._labels.control) == kind
     return checkpoint["state"], checkpoint if same else None, reached
 
 

@@ -1,6 +1,7 @@
 """Equations: from an energy to forces, a stiff linear part, and work."""
 
 from .hamiltonian import HamiltonianSystem
+from .hamiltonian_field import HamiltonianField
 from .kdv import KdV
 from .mechanical import MechanicalSystem
 from .schrodinger import Schrodinger
@@ -8,6 +9,7 @@ from .system import System
 from .wave import SemilinearWave
 
 __all__ = [
+    "HamiltonianField",
     "HamiltonianSystem",
     "KdV",
     "MechanicalSystem",

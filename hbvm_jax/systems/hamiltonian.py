@@ -1,13 +1,14 @@
 from collections.abc import Callable
 from typing import Any, Self
 
+import jax.numpy as jnp
 from jaxtyping import PyTree
 
 from ..tracing import arguments
 from ..tracing.staging import Staged
 from ..tracing.transforms import replace
 from .particles import Layout, ParticleSystem, checked_state, stage_energy
-from .system import Modes, Scalar, canonical_flow
+from .system import Modes, Scalar
 
 
 class HamiltonianSystem(ParticleSystem):
@@ -30,7 +31,8 @@ class HamiltonianSystem(ParticleSystem):
         return self.H
 
     def flow(self, modes: Modes) -> Modes:
-        return canonical_flow(modes, -2)
+        by_q, by_p = jnp.unstack(modes, axis=-2)
+        return jnp.stack([by_p, -by_q], -2)
 
     def energies(self, y: Modes, t: Scalar) -> tuple[Scalar, Scalar]:
         energy = self.value(y, t)

@@ -10,10 +10,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ..spaces.mode_matrix import Multiplier
 from ..tracing.transforms import times
 
 Pair = tuple[Float[Array, "rows ..."], Float[Array, "rows ..."]]
 Solver = Callable[[Pair], Pair]
+NormalModes = tuple[Float[Array, "..."], Callable[[Float[Array, "..."]], Multiplier]]
 
 
 class Operator(Protocol):
@@ -28,11 +30,19 @@ class ModalOperator(Operator, Protocol):
         """B times `modes`."""
 
     def squared_frequencies(self) -> Float[Array, "..."]:
-        """ω² of each mode."""
+        """ω² of each mode. It is negative for one that grows."""
+
+    def normal_modes(self) -> "NormalModes":
+        """ω², and the map from any numbers for those frequencies to their multiplier."""
 
 
-def _product(a: Pair, b: Pair) -> Pair:
+def product(a: Pair, b: Pair) -> Pair:
     return a[0] * b[0] - a[1] * b[1], a[0] * b[1] + a[1] * b[0]
+
+
+def inverse(a: Pair) -> Pair:
+    scale = 1 / (a[0] ** 2 + a[1] ** 2)
+    return a[0] * scale, -a[1] * scale
 
 
 class Diagonal(NamedTuple):
@@ -46,6 +56,9 @@ class Diagonal(NamedTuple):
     def squared_frequencies(self) -> Float[Array, "..."]:
         return self.entries
 
+    def normal_modes(self) -> NormalModes:
+        return self.entries, lambda numbers: numbers
+
     def reciprocal(self, z: Pair) -> Pair:
         """The entries of (I − zB)⁻¹."""
         entries = jax.lax.broadcast_to_rank(self.entries, z[0].ndim)
@@ -55,7 +68,7 @@ class Diagonal(NamedTuple):
 
     def resolvent(self, z: Pair) -> Solver:
         reciprocal = self.reciprocal(z)
-        return lambda r: _product(reciprocal, r)
+        return lambda r: product(reciprocal, r)
 
 
 class Skew(NamedTuple):
@@ -64,20 +77,28 @@ class Skew(NamedTuple):
     flow: Callable[[Float[Array, "..."]], Float[Array, "..."]]
     rates: Float[Array, "..."] | float
     entries: Float[Array, "..."]
+    #: Of the component that the flow pairs each with, if they differ.
+    partners: Float[Array, "..."] | None = None
 
     def apply(self, modes: Float[Array, "..."]) -> Float[Array, "..."]:
         return self.flow(times(self.entries, modes))
 
     def squared_frequencies(self) -> Float[Array, "..."]:
-        return (self.rates * self.entries) ** 2
+        if self.partners is None:
+            return (self.rates * self.entries) ** 2
+        rates, entries, partners = jnp.broadcast_arrays(self.rates, self.entries, self.partners)
+        return (rates * entries) * (rates * partners)
+
+    def normal_modes(self) -> NormalModes:
+        return self.squared_frequencies(), lambda numbers: numbers
 
     def resolvent(self, z: Pair) -> Solver:
         # (I − zB)⁻¹ = (I + zB)(I − z²B²)⁻¹, and B² is diagonal.
-        divide = Diagonal(-self.squared_frequencies()).resolvent(_product(z, z))
+        divide = Diagonal(-self.squared_frequencies()).resolvent(product(z, z))
 
         def solve(r: Pair) -> Pair:
             a, b = divide(r)
-            da, db = _product(z, (self.apply(a), self.apply(b)))
+            da, db = product(z, (self.apply(a), self.apply(b)))
             return a + da, b + db
 
         return solve

@@ -52,8 +52,6 @@ class ParticleSystem(DenseDynamics, System):
     #: Known once the system has been staged with a state.
     layout: Any
 
-    names = ("q", "p")
-
     @property
     @abc.abstractmethod
     def function(self) -> Staged:

@@ -4,35 +4,40 @@ A potential is first offered one point, because a network or a `lax.cond` takes 
 whole grid if that fails, or if it turns out to look at other points.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-from jaxtyping import Array, Float
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
 
 from ..results.trajectory import COORDINATES
 from ..spaces import Space
 from ..tracing import arguments, jaxprs
 from ..tracing.staging import Staged
+from .components import Components
 from .locality import Use, uses
-from .system import Scalar
+from .moduli import with_smooth_moduli
+from .system import Scalar, Values
 
 _WRONG_SHAPE = IndexError, ValueError, TypeError
 
 
-def stage_potential(potential: Callable[..., Any], space: Space) -> Staged:
-    """`potential` as a function of the whole field and t."""
+def stage_potential(potential: Callable[..., Any], space: Space, fields: Components) -> Staged:
+    """`potential` as a function of the components of the whole `fields`, and of t."""
     shape, number = space.shape, arguments.shaped()
     axes = COORDINATES[: len(shape)]
     wanted = arguments.requested_names("potential", potential, 1, (*axes, "t"))
 
-    def density(u: Array, coordinates: dict[str, Array], t: Scalar) -> Array:
+    def density(u: PyTree, coordinates: dict[str, Array], t: Scalar) -> Array:
         extra = {**coordinates, "t": t} if "t" in wanted else coordinates
-        return arguments.energy_value("potential", potential(u, **extra))
+        return arguments.energy_value("potential", fields.call("potential", potential, u, **extra))
 
-    def on_grid(u: Float[Array, "*grid"], t: Scalar) -> Float[Array, "*grid"]:
+    def on_grid(values: Values, t: Scalar) -> Float[Array, "*grid"]:
+        u, point = fields.unpack(values), fields.structure.unflatten(fields.shapes(()))
         coordinates = {a: space.grid[i] for i, a in enumerate(axes) if a in wanted}
-        program = _at_one_point(density, number, dict.fromkeys(coordinates, number), number)
+        program = _at_one_point(density, point, dict.fromkeys(coordinates, number), number)
         if program is None:
             # As with a closure over an array on the grid.
             result = density(u, coordinates, t)
@@ -41,7 +46,8 @@ def stage_potential(potential: Callable[..., Any], space: Space) -> Staged:
                     f"potential must return one number for each point, not shape {result.shape}."
                 )
             return result
-        (use,) = uses(program, [Use.POINT] * (1 + len(coordinates)) + [Use.NONE], shape)
+        inputs = len(fields.names) + len(coordinates)
+        (use,) = uses(program, [Use.POINT] * inputs + [Use.NONE], shape)
         if use & (Use.SUMMED | Use.NONLOCAL):
             whole, error = _attempt(density, u, coordinates, t)
             if whole is not None and whole.shape == shape:
@@ -62,7 +68,9 @@ def stage_potential(potential: Callable[..., Any], space: Space) -> Staged:
             pointwise = jax.vmap(pointwise, (0, 0, None))
         return pointwise(u, coordinates, t)
 
-    return arguments.stage_function("potential", on_grid, arguments.shaped(*shape), number)
+    function = with_smooth_moduli(on_grid) if any(fields.is_complex) else on_grid
+    values = arguments.shaped(*fields.shape, *shape)
+    return arguments.stage_function("potential", function, values, number)
 
 
 def _at_one_point(density: Callable[..., Array], *args: Any) -> Any:
@@ -82,3 +90,25 @@ def _attempt(density: Callable[..., Array], *args: Any) -> tuple[Array | None, E
         return density(*args), None
     except _WRONG_SHAPE as error:
         return None, error
+
+
+def explain_slope(
+    potential: Staged, values: Values, t: Scalar, space: Space, names: Sequence[str]
+) -> str:
+    """Where the derivative of `potential` is not finite; `names` has one for each component."""
+    slopes = np.asarray(_slopes(potential, values, t)).reshape(-1, *space.shape)
+    if np.isfinite(slopes).all():
+        return ""
+    index = np.unravel_index(np.argmin(np.isfinite(slopes)), slopes.shape)
+    place = zip(COORDINATES, space.grid, strict=False)
+    point = ", ".join(f"{name} = {np.asarray(axis)[index[1:]]:.6g}" for name, axis in place)
+    u, value = names[int(index[0])], np.reshape(values, slopes.shape)[index]
+    return (
+        f"The derivative of the potential is {slopes[index]} at {point}, where {u} = {value:.6g}. "
+        f"If it has a logarithm, root or quotient there, keep that from zero, as in {u} + ε."
+    )
+
+
+@jax.jit
+def _slopes(potential: Staged, values: Values, t: Scalar) -> Values:
+    return jax.grad(lambda values: jnp.sum(potential(values, t)))(values)

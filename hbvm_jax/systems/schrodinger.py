@@ -1,92 +1,129 @@
 import math
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Complex, Float
+from jaxtyping import Array, Complex, Float, Int, PyTree
 
+from ..results.status import Code
+from ..spaces.mode_matrix import ModeMatrix, Place
 from ..tracing.forward_mode import with_forward_mode
-from ..tracing.transforms import epsilon, real_dtype, times
+from ..tracing.transforms import epsilon, real_dtype
 from .field import FieldSystem
-from .operators import Operator, Skew
-from .system import Modes, Scalar, Values, canonical_flow
+from .potential import explain_slope
+from .system import Modes, Scalar, Shift, Values
+
+Fields: TypeAlias = PyTree[Complex[Array, "*times_and_grid"]]
+Densities = Float[Array, "*fields_and_grid"]
 
 
 class Schrodinger(FieldSystem):
-    """iψ_t + Δψ − f′(|ψ|²)ψ = 0, with H = ½∫ |∇ψ|² + f(|ψ|²). The state is the complex `psi`.
+    """ψ_t + c·ψ = −i(D(k)ψ + f′(|ψ|²)ψ) + g, with H = ½∫ ψ̄·D(k)ψ + f(|ψ|²).
 
-    f(ρ) = −κρ² gives iψ_t + Δψ + 2κ|ψ|²ψ = 0, and f = V(x)ρ adds an external potential.
+    The state is `psi`: one complex field, or a pytree of them. With the default D, f(ρ) = −κρ²
+    gives iψ_t + Δψ + 2κ|ψ|²ψ = 0, and f = V(x)ρ adds an external potential. What c and g add or
+    remove counts as work.
 
     Args:
         space: Any space. Boundary data may be complex.
-        potential: f, a pure JAX function of ρ = |ψ|² at one point. After ρ it may name `x`, `y`,
-            `z`, `t`.
+        potential: f, a pure JAX function of ρ = |ψ|² at one point, or of the pytree of the fields'
+            densities. After ρ it may name `x`, `y`, `z`, `t`.
+        dispersion: D, a real function of one wavenumber for each axis; by default k², for −Δ. This
+            and the next two serve all the fields, or are pytrees with an entry for each.
+        damping: c: a number, an array on the grid, or a function that names any of `x`, `y`, `z`,
+            `t`.
+        forcing: g, given likewise. It may be complex.
     """
 
     names = ("psi",)
     is_complex = True
-    argument = "ρ"
 
-    # The force is not holomorphic, so ψ is held as the canonical pair (Re ψ, Im ψ).
-    def pack(self, state: Complex[Array, "*grid"]) -> Modes:
-        return self.to_modes(jnp.stack([state.real, state.imag]))
-
-    def unpack(self, y: Modes) -> Complex[Array, "*grid"]:
-        return jax.lax.complex(*self.to_values(y))
+    def flow_matrix(self) -> ModeMatrix:
+        """−i."""
+        size = self.components.size
+        half = ModeMatrix({Place(i, i + 1): 1.0 for i in range(0, size, 2)}, size, self.space.basis)
+        return half - half.adjoint()
 
     def density(self, values: Values, t: Scalar) -> Float[Array, "*grid"]:
-        return self.potential(values[0] ** 2 + values[1] ** 2 + _vacuum(), t) / 2
+        return self.potential(self._densities(values) + _vacuum(), t) / 2
 
     def gradient(self, values: Values, t: Scalar) -> Values:
-        return times(self.frequency(values[0] ** 2 + values[1] ** 2, t), values)
+        frequency = self.frequency(self._densities(values), t)
+        return (jnp.expand_dims(frequency, self._parts) * self._pairs(values)).reshape(values.shape)
 
-    def flow(self, modes: Modes) -> Modes:
-        return canonical_flow(modes, -self.space.basis.weights.ndim - 1)
+    def nonconservative(self, values: Values, rates: Values, t: Scalar) -> Values:
+        # The damping acts on ψ itself, and the flow will multiply by −i.
+        real, imaginary = jnp.unstack(
+            self._pairs(super().nonconservative(rates, values, t)), axis=self._parts
+        )
+        return jnp.stack([imaginary, -real], self._parts).reshape(values.shape)
 
-    def linearized(self, values: Values, t: Scalar, shift: Scalar) -> Operator:
-        return Skew(self.flow, 1.0, self.stiffness() + shift)
-
-    def weighted_curvature(self, values: Values, t: Scalar) -> Scalar:
+    def weighted_curvature(self, values: Values, t: Scalar) -> Shift:
         # A change of ψ turns at f′ + ρf″. The second term is largest at the peaks of ρ, and so is
         # the error of the iteration.
-        rho = values[0] ** 2 + values[1] ** 2
+        rho, grid = self._densities(values), tuple(range(self._parts + 1, 0))
         frequency, stiffening = jax.jvp(lambda rho: self.frequency(rho, t), (rho,), (rho,))
-        weights = rho / jnp.maximum(jnp.mean(rho), jnp.finfo(rho.dtype).tiny)
-        mean = jnp.mean(frequency + weights * stiffening)
-        return jnp.where(jnp.isfinite(mean), mean, 0.0)
+        weights = rho / jnp.maximum(jnp.mean(rho, grid, keepdims=True), jnp.finfo(rho.dtype).tiny)
+        mean = jnp.mean(frequency + weights * stiffening, grid)
+        mean = jnp.where(jnp.isfinite(mean), mean, 0.0)
+        return jnp.repeat(mean, 2) if mean.ndim else mean
 
-    def frequency(self, rho: Float[Array, "*grid"], t: Scalar) -> Float[Array, "*grid"]:
+    def frequency(self, rho: Densities, t: Scalar) -> Densities:
         """f′(ρ), the rate at which the potential turns the phase."""
         slope = jax.grad(lambda rho: jnp.sum(self.potential(rho + _vacuum(), t)))
         return with_forward_mode(self.potential, lambda: slope(rho))
 
-    def is_singular(self, y: Modes, t: Scalar) -> Bool[Array, ""]:
+    def fault(self, y: Modes, t: Scalar) -> Int[Array, ""]:
         # The force f′ψ must vanish with ψ, as it does for ρ ln ρ and does not for √ρ.
-        real, imaginary = self.to_values(y)
-        rho = real**2 + imaginary**2
+        rho = self._densities(self.to_values(y))
         force = jnp.abs(self.frequency(rho, t)) * math.sqrt(_vacuum())
-        return jnp.any((rho == 0) & (force > 0.01))
+        singular = jnp.any((rho == 0) & (force > 0.01))
+        return jnp.where(singular, jnp.int32(Code.FORCE_NOT_FINITE), super().fault(y, t))
 
-    def mass(self, psi: Complex[Array, "*times_and_grid"]) -> Float[Array, "*times"]:
-        """∫ |ψ|². In a closed domain HBVM(s, s) conserves it to round-off, and k > s does not."""
-        return self.space.integrate(jnp.real(psi) ** 2 + jnp.imag(psi) ** 2)
+    def explain(self, state: PyTree, t: Scalar) -> str:
+        # The transforms turn a zero into round-off, and round-off into a zero.
+        fields = self.components.densities()
+        rho = np.asarray(fields.pack(jax.tree.map(np.abs, state))) ** 2
+        rho = np.where(rho > (16 * epsilon()) ** 2 * rho.max(), rho, 0.0).astype(rho.dtype)
+        names = [name.replace("psi", "ρ", 1) for name in fields.names]
+        return explain_slope(self.potential, jnp.asarray(rho), t, self.space, names)
 
-    def momentum(
-        self, psi: Complex[Array, "*times_and_grid"], axis: int = 0
-    ) -> Float[Array, "*times"]:
-        """Im ∫ ψ̄ ∂ψ along `axis`, in a periodic space.
+    def mass(self, psi: Fields) -> PyTree[Float[Array, "*times"]]:
+        """∫ |ψ|², for each field.
 
-        It is conserved to the accuracy of the solution, if f does not depend on that coordinate.
+        In a closed domain HBVM(s, s) conserves it to round-off, and k > s does not.
+        """
+        return jax.tree.map(
+            lambda z: self.space.integrate(jnp.real(z) ** 2 + jnp.imag(z) ** 2), psi
+        )
+
+    def momentum(self, psi: Fields, axis: int = 0) -> PyTree[Float[Array, "*times"]]:
+        """Im ∫ ψ̄ ∂ψ along `axis`, for each field, in a periodic space.
+
+        Their sum is conserved to the accuracy of the solution, if f does not depend on that
+        coordinate.
         """
         if self.space.ends:
             raise ValueError("The ends exert a force: momentum is offered in periodic spaces only.")
-        slope = self.to_values(self.space.derivative(self.to_modes(jnp.imag(psi)), axis))
-        return 2 * self.space.integrate(jnp.real(psi) * slope)
 
-    def _potential_argument(self, state: Complex[Array, "*grid"]) -> Float[np.ndarray, "*grid"]:
-        # The transforms turn a zero into round-off, and round-off into a zero.
-        rho = np.abs(state) ** 2
-        return np.where(rho > (16 * epsilon()) ** 2 * rho.max(), rho, 0.0).astype(rho.dtype)
+        def momentum(psi: Array) -> Array:
+            slope = self.to_values(self.space.derivative(self.to_modes(jnp.imag(psi)), axis))
+            return 2 * self.space.integrate(jnp.real(psi) * slope)
+
+        return jax.tree.map(momentum, psi)
+
+    @property
+    def _parts(self) -> int:
+        return -len(self.space.shape) - 1
+
+    def _pairs(self, values: Values) -> Float[Array, "..."]:
+        """With an axis of their own for the real and imaginary parts."""
+        return values.reshape(*self.components.densities().shape, 2, *self.space.shape)
+
+    def _densities(self, values: Values) -> Densities:
+        real, imaginary = jnp.unstack(self._pairs(values), axis=self._parts)
+        return real**2 + imaginary**2
 
 
 def _vacuum() -> float:

@@ -7,10 +7,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
+from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
+from ..results.status import Code
+from ..spaces.mode_matrix import Multiplier, multiply
 from ..tracing import arguments
-from ..tracing.transforms import largest, times, totals
+from ..tracing.transforms import largest, totals
+from .frozen_coefficients import FrozenCoefficients
 from .operators import Operator
 
 Scalar = Float[Array, ""]
@@ -18,18 +21,34 @@ Scalar = Float[Array, ""]
 Modes = Float[Array, "..."]
 #: The same vector in the coordinates that the potential acts on.
 Values = Float[Array, "..."]
+#: One number, or one for each component of several fields.
+Shift = Float[Array, "*components"]
 
 
 class Dynamics(eqx.Module):
-    """An equation driven by the gradient g(y, t) = Λy + source(t) + gradient(y, t), Λ diagonal.
+    """An equation driven by the gradient g(y, t) = Λy + source(t) + gradient(y, t).
 
-    It is y′ = flow(g(y, t)), or, if separable, y = (q, p) with q′ = flow(p) and p′ = −g(q, t).
-    The defaults describe a system without a linear part, whose modes are its values.
+    It is y′ = flow(g + w), or, if separable, y = (q, p) with q′ = flow(p) and p′ = −g(q, t) − w.
+    Λ acts on each mode alone, and w is a force that comes from no energy. The defaults describe a
+    system with neither, whose modes are its values.
     """
 
-    separable: ClassVar[bool] = False
-    #: Whether the stiffness lies in Λ. If not, only the Jacobian shows it.
-    semilinear: ClassVar[bool] = False
+    #: Whether the modes are those of a grid, whose transform mixes the round-off of them all.
+    is_field: ClassVar[bool] = False
+
+    @property
+    def separable(self) -> bool:
+        return False
+
+    @property
+    def semilinear(self) -> bool:
+        """Whether the stiffness lies in Λ. If not, only the Jacobian shows it."""
+        return False
+
+    @property
+    def is_conservative(self) -> bool:
+        """Whether w vanishes."""
+        return True
 
     @abc.abstractmethod
     def gradient(self, values: Values, t: Scalar) -> Values:
@@ -40,7 +59,7 @@ class Dynamics(eqx.Module):
         """A constant linear map: skew-symmetric, or the inverse mass if separable."""
 
     @abc.abstractmethod
-    def linearized(self, values: Values, t: Scalar, shift: Scalar) -> Operator:
+    def linearized(self, values: Values, t: Scalar, shift: Shift) -> Operator:
         """An approximation to flow ∘ ∂g/∂y that is cheap to solve with."""
 
     def to_values(self, modes: Modes) -> Values:
@@ -49,18 +68,38 @@ class Dynamics(eqx.Module):
     def to_modes(self, values: Values) -> Modes:
         return values
 
-    def stiffness(self) -> Modes | None:
-        """The diagonal of Λ."""
+    def stiffness(self) -> Multiplier | None:
+        """Λ."""
+        return None
+
+    def shifted(self, shift: Shift) -> Multiplier | None:
+        """Λ + `shift`."""
+        return self.stiffness()
+
+    def frozen_coefficients(self, y: Modes, t: Scalar) -> FrozenCoefficients | None:
+        """What stands in for `linearized` in a field that is not semilinear."""
+        return None
+
+    def squared_frequencies(self, y: Modes, t: Scalar, shift: Shift | None = None) -> Modes | None:
+        """ω² ≥ 0 for each mode of a field."""
+        return None
+
+    def nonconservative(self, values: Values, rates: Values, t: Scalar) -> Values:
+        """w, where the position has these `values` and `rates`. It does the work −∫ w·`rates`."""
+        return jnp.zeros_like(values)
+
+    def damping_range(self, t: Scalar) -> tuple[Scalar, Scalar] | None:
+        """The smallest and the largest rate at which w damps."""
         return None
 
     def source(self, t: Scalar) -> Modes | None:
         return None
 
-    def curvature(self, values: Values, t: Scalar) -> Scalar:
-        """A multiple of the identity worth moving from the Jacobian of `gradient` into Λ."""
+    def curvature(self, values: Values, t: Scalar) -> Shift:
+        """A multiple of each component worth moving from the Jacobian of `gradient` into Λ."""
         return jnp.zeros((), values.dtype)
 
-    def weighted_curvature(self, values: Values, t: Scalar) -> Scalar:
+    def weighted_curvature(self, values: Values, t: Scalar) -> Shift:
         """A `curvature` that may favour the places where the solution is large.
 
         Only chosen steps use it: with a fixed step, the numbers must stay those of every release.
@@ -95,22 +134,27 @@ class Dynamics(eqx.Module):
         """g."""
         gradient = self.to_modes(self.gradient(self.to_values(position), t))
         if (stiffness := self.stiffness()) is not None:
-            gradient += times(stiffness, position)
+            gradient += multiply(stiffness, position)
         source = self.source(t)
         return gradient if source is None else gradient + source
 
     def rate(self, y: Modes, t: Scalar) -> Modes:
         """y′."""
-        if self.separable:
-            return jnp.stack([self.flow(y[1]), -self.full_gradient(y[0], t)])
-        return self.flow(self.full_gradient(y, t))
+        gradient = self.full_gradient(self.position(y), t)
+        if not self.is_conservative:
+            values = self.to_values(self.position(y))
+            rates = self.to_values(self.flow(y[1])) if self.separable else values
+            gradient += self.to_modes(self.nonconservative(values, rates, t))
+        return jnp.stack([self.flow(y[1]), -gradient]) if self.separable else self.flow(gradient)
 
 
 class System(Dynamics):
     """Hamiltonian dynamics, with the translation from and to the user's states."""
 
-    #: The names of the parts of a state.
-    names: ClassVar[tuple[str, ...]]
+    @property
+    def names(self) -> tuple[str, ...]:
+        """Of the parts of a state."""
+        return ("q", "p")
 
     @abc.abstractmethod
     def staged(self, state: PyTree) -> tuple[Self, PyTree]:
@@ -138,9 +182,13 @@ class System(Dynamics):
         """The error in `position` from the part of the force that a grid cannot hold."""
         return jnp.zeros_like(t)
 
-    def is_singular(self, y: Modes, t: Scalar) -> Bool[Array, ""]:
-        """Whether the force has no value at `y`, though `gradient` gives it one."""
-        return jnp.bool_(False)
+    def fault(self, y: Modes, t: Scalar) -> Int[Array, ""]:
+        """The code of anything that rules out a start from `y`, and that tracing could not see."""
+        return jnp.int32(Code.OK)
+
+    def signature(self, y: Modes, t: Scalar) -> Float[Array, "2"] | None:
+        """A number that changes with what H does not show of the equation, and its scale."""
+        return None
 
     def explain(self, state: PyTree, t: Scalar) -> str:
         """What is wrong with the force at `state`, from which no step succeeded; or nothing."""
@@ -171,7 +219,6 @@ def _energy(system: System, state: PyTree, t: Scalar) -> Scalar:
     return system.energies(system.pack(state), t)[0]
 
 
-def canonical_flow(modes: Modes, axis: int) -> Modes:
-    """(∂H/∂q, ∂H/∂p) ↦ (∂H/∂p, −∂H/∂q), with the pair along `axis`."""
-    by_q, by_p = jnp.unstack(modes, axis=axis)
-    return jnp.stack([by_p, -by_q], axis)
+def along_components(shift: Shift, rank: int) -> Shift:
+    """`shift`, shaped to multiply the values or the modes of a position of that `rank`."""
+    return shift.reshape(-1, *[1] * (rank - 1)) if shift.ndim else shift

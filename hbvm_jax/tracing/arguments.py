@@ -1,9 +1,10 @@
 """Check and stage what users pass in, with errors that name the cause and the remedy."""
 
+import contextlib
 import inspect
 import operator
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -52,8 +53,8 @@ def numbers(
         raise ValueError(f"{name} contains NaN: give a number in its place.")
     if known is not None and not allow_infinite and not np.isfinite(known).all():
         raise ValueError(f"{name} contains NaN or infinity: give finite values.")
-    dtype = np.result_type(real_dtype(), np.complex64) if allow_complex else real_dtype()
-    return array.astype(dtype)
+    is_complex = jnp.iscomplexobj(array)
+    return array.astype(np.result_type(real_dtype(), np.complex64) if is_complex else real_dtype())
 
 
 def length(value: Any) -> int:
@@ -79,12 +80,41 @@ def positive(name: str, value: Any, *, allow_infinite: bool = False) -> Any:
     return array
 
 
+def between(name: str, value: Any, lower: float, upper: float) -> Any:
+    array = numbers(name, value)
+    known = concrete(array)
+    if known is not None and not np.all((lower < known) & (known < upper)):
+        raise ValueError(f"{name} must lie between {lower:g} and {upper:g}; got {known}.")
+    return array
+
+
 def as_pytree(name: str, function: Any) -> Callable[..., Any]:
     """Make a plain function a pytree without leaves, so that it can pass through `jax.jit`."""
     if not callable(function):
         raise TypeError(f"{name} must be a function, such as `lambda u: u**2`; got {function!r}.")
     is_leaf = jax.tree_util.all_leaves([function])
     return jax.tree_util.Partial(function) if is_leaf else function
+
+
+def as_pytrees(name: str, tree: PyTree) -> PyTree:
+    """`as_pytree` for each function among the leaves of `tree`."""
+    return evaluated(tree, lambda function: as_pytree(name, function))
+
+
+def evaluated(tree: PyTree, call: Callable[[Any], Any]) -> PyTree:
+    """`tree`, with what `call` makes of each function in its place."""
+    return jax.tree.map(lambda x: call(x) if callable(x) else x, tree, is_leaf=callable)
+
+
+def accepts(function: Callable[..., Any], count: int) -> bool:
+    """Whether it takes `count` arguments by position, as far as its signature tells."""
+    try:
+        inspect.signature(function).bind(*range(count))
+    except TypeError:
+        return False
+    except ValueError:
+        pass  # A built-in function has no signature to check.
+    return True
 
 
 def requested_names(
@@ -105,18 +135,26 @@ def requested_names(
         for p in parameters[states:]
         if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD) and p.name not in bound
     ]
+    after = "after the state " if states else ""
     for parameter in rest:
         if parameter.name not in offered and parameter.default is parameter.empty:
             raise TypeError(
-                f"{name} takes an argument `{parameter.name}`, but after the state it can be given "
+                f"{name} takes an argument `{parameter.name}`, but {after}it can be given "
                 f"only {', '.join(offered)}. Close over other parameters."
             )
     return [p.name for p in rest if p.name in offered]
 
 
 def stage_function(name: str, function: Callable[..., PyTree], *args: PyTree) -> Staged:
-    try:
+    with tracing(name):
         return stage(function, *args)
+
+
+@contextlib.contextmanager
+def tracing(name: str) -> Iterator[None]:
+    """Around the tracing of a user's function."""
+    try:
+        yield
     except NOT_TRACEABLE as error:
         raise TypeError(
             f"{name} cannot be traced by JAX. Write it with jax.numpy in place of NumPy or math, "
@@ -126,8 +164,15 @@ def stage_function(name: str, function: Callable[..., PyTree], *args: PyTree) ->
 
 def energy_value(name: str, value: Any) -> jax.Array:
     """What a user's energy returned, as real numbers."""
-    if value is None or isinstance(value, tuple | list | dict) or jnp.iscomplexobj(value):
-        raise TypeError(f"{name} must return one real number; it returned {value!r}.")
+    if value is None or isinstance(value, tuple | list | dict | str):
+        raise TypeError(
+            f"{name} must return one real number; it returned {summary(value)}. Add its terms up."
+        )
+    if jnp.iscomplexobj(value):
+        raise TypeError(
+            f"{name} must return one real number, and returned a complex one. An energy must be "
+            "real: write it with jnp.abs(...)**2, or take its real part."
+        )
     value = jnp.asarray(value, real_dtype())
     return value.reshape(()) if value.size == 1 else value
 

@@ -85,3 +85,13 @@ def while_operands(eqn: core.JaxprEqn, operands: list[Any]) -> tuple[list[Any], 
     i = eqn.params["cond_nconsts"]
     j = i + eqn.params["body_nconsts"]
     return operands[:i], operands[i:j], operands[j:]
+
+
+def live(program: Any) -> set[core.Var]:
+    """The variables on which an output or an effect depends."""
+    jaxpr, _ = split(program)
+    needed = {atom for atom in jaxpr.outvars if isinstance(atom, core.Var)}
+    for eqn in reversed(jaxpr.eqns):
+        if eqn.effects or not needed.isdisjoint(eqn.outvars):
+            needed.update(x for x in (*eqn.invars, *eqn.outvars) if isinstance(x, core.Var))
+    return needed

@@ -1,5 +1,6 @@
 """Small tools for code that must behave under every JAX transformation."""
 
+import copy
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -59,12 +60,12 @@ def select(condition: Bool[ArrayLike, ""], if_true: Tree, if_false: Tree) -> Tre
 
 def replace(module: Tree, **fields: Any) -> Tree:
     """A copy of `module` with other values in some fields."""
-    return eqx.tree_at(
-        lambda m: [getattr(m, name) for name in fields],
-        module,
-        list(fields.values()),
-        is_leaf=lambda leaf: leaf is None,
-    )
+    # `eqx.tree_at` cannot tell apart fields that are empty, and `dataclasses.replace` calls
+    # __init__.
+    result = copy.copy(module)
+    for name, value in fields.items():
+        object.__setattr__(result, name, value)
+    return result
 
 
 @custom_vmap

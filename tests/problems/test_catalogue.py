@@ -15,18 +15,66 @@ ERRORS = {
     "kdv-soliton": 1e-8,
     "kdv-two-solitons": 1e-8,
     "kepler": 1e-8,
+    "manakov": 1e-8,
+    "bbm": 1e-8,
+    "good-boussinesq": 1e-8,
+    "benjamin-ono": 1e-8,
+    "camassa-holm": 1e-8,
+    "q-ball": 1e-8,
 }
+# These have no formula for the whole solution, and tests of their own.
+APART = {"schrodinger-poisson", "rotating-condensate", "josephson-junction", "absorbing-layer"}
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", hb.problems.names())
+@pytest.mark.parametrize("name", [name for name in hb.problems.names() if name not in APART])
 def test_each_problem_conserves_its_energy_and_meets_its_exact_solution(name):
-    problem = hb.problems.get(name, **({"points": 48} if "ring" in name else {}))
+    problem = hb.problems.get(name, **({"points": 48} if name.endswith("-ring") else {}))
     solution = problem.solve(t_eval=np.linspace(*problem.t_span, 6))
     # One rounding of q changes the chain's energy by ω = 50 roundings.
     assert drift(solution) < 1e-13 * (50 if name == "fpu" else max(1, abs(solution.energy[0])))
     if name in ERRORS:
         assert problem.error(solution).max() < ERRORS[name]
+
+
+@pytest.mark.slow
+def test_gravity_amplifies_a_ripple_at_the_jeans_rate():
+    ts = np.linspace(0, 2, 5)
+    ripple = hb.problems.get("schrodinger-poisson", amplitude=1e-6).solve(t_span=(0, 2), t_eval=ts)
+    first_mode = -2 * np.fft.rfft(np.abs(ripple.ys) ** 2)[:, 1].real / 96
+    assert first_mode == pytest.approx(1e-6 * np.cosh(np.sqrt(3) * ts), rel=1e-7)
+    collapse = hb.problems.get("schrodinger-poisson").solve(t_eval=5 * ts)
+    assert np.abs(collapse.ys).max() > 1.5
+    assert drift(collapse) < 1e-13
+
+
+@pytest.mark.slow
+def test_a_rotating_condensate_follows_kohn_s_orbit():
+    problem, ts = hb.problems.get("rotating-condensate", points=72), np.linspace(0, 0.8, 3)
+    solution, space = problem.solve(t_span=(0, 0.8), t_eval=ts), problem.system.space
+    x, y = space.grid
+    centre = space.integrate((x + 1j * y)[None] * np.abs(solution.ys) ** 2)
+    assert distance(centre, np.cos(ts) * np.exp(-0.5j * ts)) < 1e-8
+    assert drift(solution) < 1e-13
+
+
+@pytest.mark.slow
+def test_a_fluxon_reaches_the_speed_of_mclaughlin_and_scott():
+    problem = hb.problems.get("josephson-junction")
+    solution = problem.solve(t_eval=[0, 60, 70])
+    x = np.asarray(problem.system.space.x)
+    places = [np.interp(-np.pi, -u, x) for u in np.asarray(solution.ys[0])]
+    assert (places[2] - places[1]) / 10 == pytest.approx((1 + (4 / np.pi) ** 2) ** -0.5, rel=0.01)
+    assert drift(solution) < 1e-12
+
+
+@pytest.mark.slow
+def test_a_packet_does_not_come_back_from_an_absorbing_layer():
+    solution = hb.problems.get("absorbing-layer").solve()
+    assert np.abs(solution.ys[0][-1]).max() < 1e-6
+    # ∫ u_x² of the packet.
+    assert solution.work[-1] == pytest.approx(-np.sqrt(2 * np.pi) * (9 + 1 / 16), rel=1e-11)
+    assert drift(solution) < 1e-13
 
 
 def test_the_kink_antikink_before_it_meets_the_ends():
@@ -52,6 +100,8 @@ def test_the_exact_solution_is_smooth_through_the_double_pole():
         ("sine-gordon", {"space": "fourier", "boundary": "neumann"}, "use finite-difference"),
         ("sine-gordon", {"boundary": "open"}, "boundary must be one of"),
         ("kdv-soliton", {"boundary": "dirichlet"}, "periodic"),
+        ("bbm", {"speed": 0.5}, "speed must lie between 1 and inf"),
+        ("camassa-holm", {"boundary": "neumann"}, "needs a periodic space"),
         ("phi4-kink", {"boundary": "periodic"}, "not periodic"),
     ],
 )

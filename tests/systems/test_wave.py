@@ -29,7 +29,7 @@ def test_every_form_of_initial_data_means_the_same():
     [
         ((np.zeros(15), 0), r"initial u has shape \(15,\), but the grid has shape \(16,\)"),
         ((0, np.full(16, np.nan)), "initial v contains NaN"),
-        ((1j, 0), "must be real"),
+        ((1j, 0), "energy must be real"),
         (np.zeros(16), r"pair \(u, v\)"),
         (np.sin, r"pair \(u, v\)"),
         ((lambda x, y: x, 0), r"function of \(x\)"),

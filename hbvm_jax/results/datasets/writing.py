@@ -84,10 +84,7 @@ class _Writer:
         )
 
         def saved(inner: Path, values: Any) -> Layout:
-            if labels.observed:
-                parts = inner if inner and not inner[0].isdigit() else ("observed", *inner)
-            else:
-                parts = (labels.names[int(inner[0])], *inner[1:]) if inner else labels.names
+            parts = labels.name_of(inner)
             name, shape = prefix + "_".join(parts), values.shape[len(self.batch) + 1 :]
             # q and p share their dimensions.
             stem = name if labels.observed else prefix + "_".join(("state", *parts[1:]))
@@ -107,6 +104,7 @@ class _Writer:
             "internal": self._packed(f"{prefix}internal", solution),
             **self.estimate(prefix, solution.error_estimate),
         }
+        self.array(f"{prefix}work", solution.work, (time,))
         self.array(f"{prefix}ok", solution.ok)
         self.array(f"{prefix}status", np.asarray(solution.status.message, str))
         settings = np.unique(solution._setting)

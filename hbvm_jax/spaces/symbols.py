@@ -1,0 +1,127 @@
+"""Fourier multipliers, from the symbols S(k) that users write.
+
+A symbol keeps a field real if S(−k) is the conjugate of S(k). Any symbol is A + iB with two such,
+and so acts on the real and imaginary parts of a complex field as the matrix [[A, −B], [B, A]].
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Inexact
+
+from ..tracing import arguments
+from ..tracing.transforms import as_array, concrete, epsilon, is_traced, one_or_nan, real_dtype
+from .basis import Basis, odd_between_ends, per_mode_shape
+from .mode_matrix import ModeMatrix, Place
+
+Symbol = Callable[..., Any]
+
+
+class RealFieldError(ValueError):
+    """A symbol would make a real field complex."""
+
+    def __init__(self, symbol: str, field: str) -> None:
+        super().__init__(
+            f"{symbol} would make {field} complex. For a real field, S(−k) must be the conjugate "
+            "of S(k): a part that is odd in k must be imaginary, as in 1j * k, and an even one "
+            "real. If a complex field is meant, make it so from the start, by adding 0j to it."
+        )
+        #: What the symbol was applied to, if that is known.
+        self.values: Any = None
+
+
+def matrix_of(
+    symbol: Symbol,
+    basis: Basis,
+    spacing: Sequence[Any],
+    *,
+    is_complex: bool,
+    name: str = "The symbol",
+    field: str = "a real field",
+) -> ModeMatrix:
+    """What `symbol` does to the one or two real components of a field.
+
+    A traced symbol cannot be refused, and gives NaN where it would be.
+    """
+    with jax.ensure_compile_time_eval():
+        ahead, behind = _evaluate(name, symbol, basis, spacing)
+        noise = 16 * epsilon() * (abs(ahead) + abs(behind))
+        parts = {Place(0, 0): (ahead + behind).real, Place(1, 0, True): (behind - ahead).real}
+        if np.iscomplexobj(ahead):
+            parts |= {Place(0, 0, True): (ahead - behind).imag, Place(1, 0): (ahead + behind).imag}
+        terms: dict[Place, Any] = {}
+        spoilt: Any = 1.0
+        for place, part in parts.items():
+            vanishes = (abs(part) <= noise).all()
+            makes_complex = place.row == 1 and not is_complex
+            if not (makes_complex or (place.imaginary and not basis.periodic)):
+                if is_traced(part) or not vanishes:
+                    terms[place] = part / 2
+            elif (known := concrete(vanishes)) is None:
+                spoilt *= one_or_nan(vanishes)
+            elif not known:
+                raise RealFieldError(name, field) if makes_complex else odd_between_ends()
+        first = ModeMatrix(terms, 1 + is_complex, basis) * spoilt
+        if not is_complex:
+            return first
+        quarter_turn = ModeMatrix({Place(0, 1): -1.0, Place(1, 0): 1.0}, 2, basis)
+        return first + (quarter_turn @ first).moved(0, 1, 2)
+
+
+def applied(matrix: ModeMatrix, values: Inexact[Array, "*grid"]) -> Inexact[Array, "*grid"]:
+    """The field that `matrix` makes of `values`."""
+    parts = [values.real, values.imag] if matrix.size == 2 else [values]
+    dtype = parts[0].dtype
+
+    def row(i: int) -> Array:
+        symbols = {
+            j: [as_array(matrix.terms.get(Place(i, j, x), 0), dtype) for x in (False, True)]
+            for j in sorted({place.column for place in matrix.terms if place.row == i} or {i})
+        }
+        products = (multiplication(matrix.basis)(parts[j], *pair) for j, pair in symbols.items())
+        return functools.reduce(jnp.add, products)
+
+    return jax.lax.complex(row(0), row(1)) if matrix.size == 2 else row(0)
+
+
+@functools.cache
+def multiplication(basis: Basis) -> Callable[..., Float[Array, "*grid"]]:
+    """(values, Re A, Im A) ↦ A·values, as one call that a reader of the program knows by name."""
+
+    def multiply(values: Array, real: Array, imaginary: Array) -> Array:
+        return basis.convolved(values, real, imaginary)
+
+    multiply.__name__ = f"multiply on {basis.axes}"
+    return jax.jit(multiply)
+
+
+def _evaluate(name: str, symbol: Symbol, basis: Basis, spacing: Sequence[Any]) -> tuple[Any, Any]:
+    """S(k) and S(−k). The highest mode of an even grid stands for both ±k, and gets the mean."""
+    shape, wavenumbers = (4, *per_mode_shape(basis)), []
+    for axis, j, dx in zip(basis.axes, basis.indices, spacing, strict=True):
+        k = np.where(j < 0, -1, 1) * np.sqrt(axis.eigenvalues(j))
+        other = np.where(basis.periodic & (2 * abs(j) == axis.points), -k, k)
+        # NumPy's arrays serve a symbol that is written with either library.
+        unit = np.broadcast_to(np.stack([k, other, -k, -other]), shape).astype(real_dtype())
+        wavenumbers.append(unit / as_array(dx, real_dtype()))
+    with np.errstate(all="ignore"):
+        values = called(name, symbol, wavenumbers)
+    try:
+        values = arguments.broadcast(arguments.numbers(name, values, allow_complex=True), shape)
+    except ValueError as error:
+        raise ValueError(
+            f"{name} must give one finite number for each wavenumber. If it is singular at k = 0, "
+            "set its value there, as in jnp.where(k == 0, 0, 1 / k**2)."
+        ) from error
+    return (values[0] + values[1]) / 2, (values[2] + values[3]) / 2
+
+
+def called(name: str, symbol: Symbol, wavenumbers: Sequence[Any]) -> Any:
+    names = "k" if len(wavenumbers) == 1 else ", ".join(["kx", "ky", "kz"][: len(wavenumbers)])
+    if not callable(symbol) or not arguments.accepts(symbol, len(wavenumbers)):
+        raise TypeError(f"{name} must be a function of one wavenumber for each axis: ({names}).")
+    return symbol(*wavenumbers)

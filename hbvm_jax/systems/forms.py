@@ -1,0 +1,153 @@
+"""The linear and quadratic terms with constant coefficients in a traced function of fields.
+
+Such a term is a matrix for each mode, exactly, and needs no transform. So the program is read,
+where probing it would add the round-off of its highest derivative to every mode. Whatever the rules
+here do not recognise is simply left to be evaluated on the grid.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
+
+from ..spaces.basis import Basis
+from ..spaces.mode_matrix import ModeMatrix, Place, is_zero
+from ..spaces.symbols import multiplication
+from ..tracing import jaxprs
+from ..tracing.transforms import as_array, is_traced
+from .components import Components
+
+
+class Form(NamedTuple):
+    """Of degree 1, the whole of a value: rows that act on the components y. Of degree 2, a term of
+    a value: matrices A such that its sum over the grid is that of y·Ay."""
+
+    degree: int
+    real: ModeMatrix
+    imaginary: ModeMatrix
+
+    def scaled(self, a: Any, b: Any = 0.0) -> "Form":
+        """Times a + ib."""
+        degree, real, imaginary = self
+        return Form(degree, real * a - imaginary * b, real * b + imaginary * a)
+
+    def plus(self, other: "Form") -> "Form":
+        return Form(self.degree, self.real + other.real, self.imaginary + other.imaginary)
+
+    def times(self, other: "Form") -> "Form":
+        a, b = self.real.adjoint(), self.imaginary.adjoint()
+        return Form(2, a @ other.real - b @ other.imaginary, a @ other.imaginary + b @ other.real)
+
+
+class Forms:
+    """Of every value in `program`, whose first inputs are the fields."""
+
+    def __init__(self, program: Any, components: Components, basis: Basis) -> None:
+        jaxpr, constants = jaxprs.split(program)
+        self._multiplication = multiplication(basis).__name__
+        self._values = dict(zip([*jaxpr.constvars, *jaxpr.invars], constants, strict=False))
+        #: For each value that depends on no input, the equation that makes it.
+        self._makers: dict[core.Var, Any] = {}
+        self._forms: dict[core.Var, Form] = {}
+
+        def row(*columns: int) -> ModeMatrix:
+            return ModeMatrix({Place(0, j): 1.0 for j in columns}, components.size, basis)
+
+        for i, var in enumerate(jaxprs.inputs(program)[: len(components.names)]):
+            first = components.owners.index(i)
+            second = [first + 1] if components.is_complex[i] else []
+            self._forms[var] = Form(1, row(first), row(*second))
+        with jax.ensure_compile_time_eval():
+            for eqn in jaxpr.eqns:
+                if all(map(self._is_constant, eqn.invars)) and not eqn.effects:
+                    self._makers.update(dict.fromkeys(eqn.outvars, eqn))
+                elif any(forms := self.of_operands(eqn)) and (form := self._rule(eqn, forms)):
+                    self._forms[eqn.outvars[0]] = form
+
+    def of(self, atom: Any) -> Form | None:
+        return self._forms.get(atom) if isinstance(atom, core.Var) else None
+
+    def of_operands(self, eqn: Any) -> list[Form | None]:
+        """But for a total that is broadcast over the grid again."""
+        shape = getattr(eqn.outvars[0].aval, "shape", None) if eqn.outvars else None
+        is_sum = eqn.primitive.name == "reduce_sum" and shape == ()
+        return [
+            form if (form := self.of(atom)) and (is_sum or atom.aval.shape == shape) else None
+            for atom in eqn.invars
+        ]
+
+    def is_zero(self, atom: Any) -> bool:
+        with jax.ensure_compile_time_eval():
+            return self._is_constant(atom) and is_zero(self._value(atom))
+
+    def _rule(self, eqn: Any, forms: Sequence[Any]) -> Form | None:
+        name, first = eqn.primitive.name, forms[0]
+        match name:
+            case "add" | "sub" | "complex":
+                factor = {"add": (1.0, 0.0), "sub": (-1.0, 0.0), "complex": (0.0, 1.0)}[name]
+                return self._sum(eqn, first, forms[1] and forms[1].scaled(*factor))
+            case "mul" if all(forms):
+                return first.times(forms[1]) if first.degree == forms[1].degree == 1 else None
+            case "mul":
+                number = self._number(eqn.invars[bool(first)])
+                return number and (first or forms[1]).scaled(*number)
+            case "div" if first and (number := self._number(eqn.invars[1])):
+                a, b = number
+                if is_zero(b):
+                    return None if is_zero(a) else first.scaled(1 / a)
+                return first.scaled(*(x if is_zero(x) else x / (a * a + b * b) for x in (a, -b)))
+            case "integer_pow" if eqn.params["y"] == 2 and first.degree == 1:
+                return first.times(first)
+            case "reduce_sum" if first.degree == 2:
+                return first
+            case "reshape" | "copy" | "broadcast_in_dim" if eqn.params.get("dimensions") is None:
+                return first
+            case "neg":
+                return first.scaled(-1.0)
+            case "conj":
+                return first._replace(imaginary=first.imaginary * -1.0)
+            case "real" | "imag":
+                part = first.real if name == "real" else first.imaginary
+                return Form(first.degree, part, part * 0.0)
+            case "convert_element_type":
+                before, after = eqn.invars[0].aval.dtype, eqn.outvars[0].aval.dtype
+                return first if np.can_cast(before, after) else None
+            case "jit" if eqn.params["name"] == self._multiplication and first:
+                if first.degree == 1 and all(map(self._is_constant, eqn.invars[1:])):
+                    a, b = (as_array(self._value(atom)) for atom in eqn.invars[1:])
+                    return first._replace(real=first.real * a + first.real.times_i() * b)
+        return None
+
+    def _sum(self, eqn: Any, a: Form | None, b: Form | None) -> Form | None:
+        if a and b and a.degree == b.degree:
+            return a.plus(b)
+        form = max(filter(None, (a, b)), key=lambda form: form.degree)
+        return form if form.degree == 2 or self.is_zero(eqn.invars[form is a]) else None
+
+    def _number(self, atom: Any) -> tuple[Any, Any] | None:
+        """The real and imaginary part of a value that is the same at all points and times."""
+        if atom.aval.shape != () or not self._is_constant(atom):
+            return None
+        maker = self._makers.get(atom) if isinstance(atom, core.Var) else None
+        # A traced number that was real has no imaginary part, and that must stay known.
+        if maker and maker.primitive.name == "convert_element_type" and atom.aval.dtype.kind == "c":
+            return self._number(maker.invars[0])
+        value = self._value(atom)
+        if not is_traced(value):
+            return complex(value).real, complex(value).imag
+        return (value.real, value.imag) if jnp.iscomplexobj(value) else (value, 0.0)
+
+    def _is_constant(self, atom: Any) -> bool:
+        return isinstance(atom, core.Literal) or atom in self._values or atom in self._makers
+
+    def _value(self, atom: Any) -> Any:
+        if isinstance(atom, core.Literal):
+            return atom.val
+        if atom not in self._values:
+            eqn = self._makers[atom]
+            outputs = jaxprs.bind(eqn, [self._value(operand) for operand in eqn.invars])
+            self._values.update(zip(eqn.outvars, outputs, strict=True))
+        return self._values[atom]
