@@ -10,7 +10,7 @@ import jax
 
 from hbvm_jax import AccuracyWarning
 
-from . import costs, estimate_cost, estimates, fresh, growth, ratios, tolerance
+from . import costs, estimate_cost, estimates, fresh, growth, own_equation, ratios, tolerance
 from .workloads import WORKLOADS
 
 jax.config.update("jax_enable_x64", True)
@@ -22,6 +22,8 @@ SECTIONS = {
     "tolerance": tolerance.tolerance,
     "estimates": estimates.estimates,
     "estimate-cost": estimate_cost.estimate_cost,
+    "own-equation": own_equation.against_named,
+    "varying": own_equation.varying_coefficients,
     "first-call": fresh.first_call,
     "floor": costs.floor,
     "reverse": costs.reverse,

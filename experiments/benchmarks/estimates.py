@@ -11,6 +11,7 @@ import numpy as np
 import hbvm_jax as hb
 from hbvm_jax.systems.field import FieldSystem
 
+from . import tolerance
 from .tables import header, row
 
 SAVES = 21
@@ -20,7 +21,7 @@ FLOOR = 1e-11
 END_TIMES = {"kink-antikink": 30, "phi4": 40, "henon-heiles": 50, "fpu": 10, "sine-gordon-ring": 4}
 #: Where the catalogue's grid would make the ladder slow.
 POINTS = {"sine-gordon-ring": 64, "schrodinger-breather": 768}
-NAMES = [name for name in hb.problems.names() if name != "double-pole"]
+NAMES = [name for name in tolerance.NAMES if name != "double-pole"]
 
 #: The true state at the saved times, on the grid of a problem.
 Truth = Callable[[hb.problems.Problem], np.ndarray]

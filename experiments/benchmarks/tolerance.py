@@ -1,4 +1,4 @@
-"""What a tolerance buys: the default solve on every problem of the catalogue."""
+"""What a tolerance buys: the default solve on problems of the catalogue."""
 
 import dataclasses
 from collections.abc import Iterator
@@ -16,6 +16,12 @@ from .timing import timed
 TOLS = 1e-4, 1e-6, 1e-8, 1e-10, 1e-12
 #: The step of the reference, for a problem that suggests none.
 FALLBACK_STEP = 0.1
+#: The problems with one field and the usual dispersion, and those with particles.
+NAMES = [
+    *("sine-gordon", "breather", "double-pole", "kink-antikink", "sine-gordon-ring"),
+    *("klein-gordon", "phi4", "phi4-kink", "schrodinger-soliton", "schrodinger-breather"),
+    *("kdv-soliton", "kdv-two-solitons", "kepler", "henon-heiles", "fpu"),
+]
 
 
 @dataclasses.dataclass
@@ -25,9 +31,9 @@ class Cells:
 
 
 def distinct_problems() -> Iterator[str]:
-    """The catalogue's names, less those that repeat an earlier problem."""
+    """`NAMES`, less those that repeat an earlier problem."""
     seen = []
-    for name in hb.problems.names():
+    for name in NAMES:
         identity = catalogue.description(name), catalogue.parameters(name)
         if identity not in seen:
             seen.append(identity)

@@ -64,6 +64,11 @@ def measure_defect(equation: StageEquation, root: Root, work: Scalar, s: int) ->
         resolution = epsilon() * (jnp.abs(equation.t) + jnp.abs(h))
         noise += resolution * jnp.sum(jnp.abs(jnp.diff(power))) / 2
         noise += 2 * epsilon() * jnp.abs(h) * jnp.max(jnp.abs(power))
+    if (damping := system.damping_range(equation.t)) is not None:
+        # In a steady state the damping cancels the forcing, and leaves its round-off.
+        speed = jnp.abs(values[0]) + jnp.abs(values[min(1, s - 1)])
+        damped = speed if system.separable else jnp.abs(equation.position_values[0])
+        noise += 2 * epsilon() * jnp.abs(h * damping[1]) * system.total(damped * speed)
     state = equation.truncated(root.value, root.byproduct) if system.is_field else None
     rows = jnp.concatenate([kept, last[None], (first - kept[0])[None]])
     return Defect(rows, state, h * missed, time_work, noise)

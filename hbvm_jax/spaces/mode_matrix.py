@@ -5,11 +5,11 @@ known while tracing, whatever the numbers are, and the usual diagonal map costs 
 must.
 """
 
+import dataclasses
 import functools
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -28,13 +28,16 @@ class Place(NamedTuple):
     imaginary: bool = False
 
 
-class ModeMatrix(eqx.Module):
+# Not an Equinox module: reading an energy makes hundreds, and those are slow to construct.
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class ModeMatrix:
     """It acts on modes that have an axis of `size` components, or no such axis if `size` is 1."""
 
     #: Numbers, or arrays over the modes.
     terms: dict[Place, Any]
-    size: int = eqx.field(static=True)
-    basis: Basis = eqx.field(static=True)
+    size: int = dataclasses.field(metadata={"static": True})
+    basis: Basis = dataclasses.field(metadata={"static": True})
 
     @classmethod
     def of(cls, factor: "Multiplier", size: int, basis: Basis) -> "ModeMatrix":

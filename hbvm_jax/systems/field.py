@@ -18,22 +18,20 @@ from jaxtyping import Array, Float, Int, PyTree
 from ..results.status import Code
 from ..spaces import Space
 from ..spaces.basis import per_mode_shape
-from ..spaces.mode_matrix import Multiplier, multiply
+from ..spaces.mode_matrix import ModeMatrix, Multiplier, multiply
 from ..tracing import arguments
 from ..tracing.forward_mode import with_forward_mode
-from ..tracing.transforms import epsilon, real_dtype, replace, times, totals
+from ..tracing.transforms import real_dtype, replace, times, totals
 from .blocks import modal_operator
 from .components import Components
 from .dispersion import dispersion_matrix
 from .forcing import ExternalForce, stage_force
 from .frozen_coefficients import FrozenCoefficients
+from .grid import GridSystem
 from .operators import ModalOperator, Operator
 from .potential import explain_slope, stage_potential
 from .sampling import initial_fields, initial_pair
-from .system import Modes, Scalar, Shift, System, Values, along_components
-
-# A mode counts as slow up to this multiple of the lowest frequency.
-_SLOW_FREQUENCIES = 16
+from .system import Modes, Scalar, Shift, Values, along_components
 
 
 @jax.tree_util.register_static
@@ -56,10 +54,9 @@ def _unset() -> Any:
     return eqx.field(default=None, kw_only=True)
 
 
-class FieldSystem(System):
+class FieldSystem(GridSystem):
     """A subclass gives `flow_matrix`, or `flow` and `linearized`, and overrides what differs."""
 
-    space: Space
     potential: Any
     dispersion: PyTree = _unset()
     damping: PyTree = _unset()
@@ -69,10 +66,9 @@ class FieldSystem(System):
     #: Λ, unless it is the Laplacian.
     quadratic: Multiplier | None = _unset()
     force: ExternalForce | None = _unset()
-    #: Whether the checks that had to wait for traced numbers have passed.
+    #: Of a flow that the user gave: whether it is linear and skew, which may be traced.
     is_valid: Any = _unset()
 
-    is_field = True
     #: Whether every field is complex, and the potential a function of their densities.
     is_complex: ClassVar[bool] = False
 
@@ -107,8 +103,6 @@ class FieldSystem(System):
     @property
     def is_conservative(self) -> bool:
         return self.force is None
-
-    # The equation.
 
     def flow_matrix(self) -> Multiplier:
         raise NotImplementedError(f"{type(self).__name__} must define `flow` and `linearized`.")
@@ -156,11 +150,9 @@ class FieldSystem(System):
         density = with_forward_mode(self.potential, lambda: self.density(values, t))
         return self.total(density) + stored, supplied
 
-    # Its linear part.
-
     def shifted(self, shift: Shift) -> Multiplier:
         stiffness, rank = self.stiffness(), len(per_mode_shape(self.space.basis)) + 1
-        if shift.ndim and not callable(stiffness):
+        if shift.ndim and not isinstance(stiffness, ModeMatrix):
             stiffness = jax.lax.broadcast_to_rank(jnp.asarray(stiffness), rank)
         return stiffness + along_components(shift, rank)
 
@@ -201,31 +193,6 @@ class FieldSystem(System):
         # A negative one could make a wave's Newton matrix singular.
         return jnp.maximum(mean, 0.0) if self.separable else mean
 
-    # Its space.
-
-    def to_values(self, modes: Modes) -> Values:
-        return self.space.basis.to_grid(modes)
-
-    def to_modes(self, values: Values) -> Modes:
-        return self.space.basis.to_modes(values)
-
-    def inner(self, a: Modes, b: Modes) -> Scalar:
-        return self.space.inner(a, b)
-
-    def total(self, values: Values) -> Scalar:
-        return math.prod(self.space.spacing) * jnp.sum(values)
-
-    def magnitude(self, modes: Modes, leading: int = 0) -> Float[Array, "..."]:
-        # The sum of the amplitudes bounds the largest value, and needs no transform.
-        amplitudes = times(self.space.basis.amplitudes, jnp.abs(modes))
-        return jnp.sum(amplitudes.reshape(*modes.shape[:leading], -1), axis=-1)
-
-    def norms(self, *positions: Modes) -> tuple[Scalar, ...]:
-        return totals(*(times(self.space.basis.amplitudes, modes) for modes in positions))
-
-    def grid_error(self, position: Modes, change: Modes) -> tuple[Scalar, ...]:
-        return self.space.basis.errors(position, change)
-
     def aliasing_error(self, position: Modes, t: Scalar) -> Scalar:
         # Only a stiff linear part tells how little the modes beyond the grid would move.
         if not self.semilinear:
@@ -233,9 +200,6 @@ class FieldSystem(System):
         force = self.space.basis.aliasing(lambda values: self.gradient(values, t), position)
         stiffest = jnp.max(jnp.abs(multiply(self.stiffness(), jnp.ones_like(position))))
         return jnp.where(stiffest > 0, force / jnp.where(stiffest > 0, stiffest, 1.0), 0.0)
-
-    def volume(self, position: Modes) -> Scalar | float:
-        return math.prod(self.space.spacing) * math.prod(self.space.shape)
 
     def energy_scale(self, y: Modes, t: Scalar) -> Scalar:
         # Where H is far smaller, the potential is as large as the quadratic terms.
@@ -245,20 +209,6 @@ class FieldSystem(System):
         if self.separable:
             density += y[1] * self.flow(y[1])
         return math.prod(self.space.spacing) * totals(times(self.space.basis.weights, density))[0]
-
-    def perturbation(self, y: Modes) -> Modes:
-        """As smooth as `y`, with the slowest modes added; all modes, if `y` is uniform."""
-        squares = self.space.eigenvalues() ** (1 if self.separable else 2)
-        spectrum = times(squares > 0, jnp.abs(y))
-        uniform = jnp.max(spectrum) <= 64 * epsilon() * jnp.max(jnp.abs(y))
-        lowest = jnp.min(jnp.where(squares > 0, squares, jnp.finfo(y.dtype).max ** 0.5))
-        slow = jnp.exp(-squares / (_SLOW_FREQUENCIES**2 * lowest))
-        noise = self.to_modes(self.to_values(super().perturbation(y)))
-        shaped = spectrum / jnp.where(uniform, 1.0, jnp.max(spectrum)) * noise + times(slow, noise)
-        change = jnp.where(uniform, noise, shaped)
-        return change / self.magnitude(change)
-
-    # The user's states.
 
     def staged(self, state: PyTree) -> tuple[Self, PyTree]:
         names, space = self.names, self.space
@@ -285,7 +235,7 @@ class FieldSystem(System):
             force=stage_force(self.damping, self.forcing, space, components),
         ), fields
 
-    def _is_semilinear(self, dispersion: Multiplier) -> bool:
+    def _is_semilinear(self, dispersion: ModeMatrix) -> bool:
         """A potential is not stiff, unless the flow differentiates it."""
         return True
 

@@ -70,7 +70,7 @@ class HamiltonianField(FieldSystem):
         is_valid: Any
         names: tuple[str, ...]
         if self.skew_map is None:
-            names, flow, is_valid = ("q", "p"), canonical(whole.size, space), True
+            names, flow, is_valid = ("q", "p"), canonical(whole.size, space), None
         else:
             flow, is_valid = stage_flow(self.skew_map, space, whole)
             names = ("psi" if all(whole.is_complex) else "u",)

@@ -62,24 +62,25 @@ def stage_flow(
 
 
 def _checked(rates: Any, space: Space, components: Components) -> list[Array]:
-    if isinstance(rates, list) and components.structure.node_data() is not None:
-        rates = tuple(rates) if components.structure.node_data()[0] is tuple else rates
-    if jax.tree.structure(rates) != components.structure:
+    like = components.structure.unflatten(components.names)
+    if isinstance(rates, list | tuple) and isinstance(like, list | tuple):
+        rates, like = tuple(rates), tuple(like)
+    if len(set(map(jax.tree.structure, (rates, like)))) > 1:
         raise components.mismatch("The result of flow", rates)
     fields = zip(components.names, components.shapes(space.shape), strict=True)
     result = []
-    for rate, (field, like) in zip(jax.tree.leaves(rates), fields, strict=True):
+    for rate, (field, kind) in zip(jax.tree.leaves(rates), fields, strict=True):
         if jnp.shape(rate) not in ((), space.shape):
             raise ValueError(
                 f"flow must return the grid's shape {space.shape} for {field}; got "
                 f"{jnp.shape(rate)}."
             )
-        if jnp.iscomplexobj(rate) and like.dtype.kind != "c":
+        if jnp.iscomplexobj(rate) and kind.dtype.kind != "c":
             raise TypeError(
                 f"flow makes the real field {field} complex. If a complex field is meant, add 0j "
                 "to its initial value; if not, keep the flow real."
             )
-        result.append(jnp.broadcast_to(jnp.asarray(rate, like.dtype), space.shape))
+        result.append(jnp.broadcast_to(jnp.asarray(rate, kind.dtype), space.shape))
     return result
 
 

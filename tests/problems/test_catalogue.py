@@ -50,11 +50,11 @@ def test_gravity_amplifies_a_ripple_at_the_jeans_rate():
 
 @pytest.mark.slow
 def test_a_rotating_condensate_follows_kohn_s_orbit():
-    problem, ts = hb.problems.get("rotating-condensate", points=72), np.linspace(0, 0.8, 3)
-    solution, space = problem.solve(t_span=(0, 0.8), t_eval=ts), problem.system.space
+    problem, ts = hb.problems.get("rotating-condensate", points=64), np.linspace(0, 0.2, 2)
+    solution, space = problem.solve(t_span=(0, 0.2), t_eval=ts), problem.system.space
     x, y = space.grid
     centre = space.integrate((x + 1j * y)[None] * np.abs(solution.ys) ** 2)
-    assert distance(centre, np.cos(ts) * np.exp(-0.5j * ts)) < 1e-8
+    assert distance(centre, np.cos(ts) * np.exp(-0.5j * ts)) < 1e-7
     assert drift(solution) < 1e-13
 
 

@@ -143,7 +143,7 @@ def test_coupled_linear_fields_and_their_derivative_are_exact_at_any_step():
         ]
         return np.fft.ifft(mixing * np.fft.fft(a0))[1].imag
 
-    value, gradient = jax.value_and_grad(ours)(0.7)
+    value, gradient = jax.jit(jax.value_and_grad(ours))(0.7)
     assert value == pytest.approx(truth(0.7), abs=1e-12)
     assert gradient == pytest.approx(slope(truth, 0.7), rel=1e-7)
 
