@@ -6,6 +6,7 @@ nav:
   - index.md
   - method.md
   - equations.md
+  - fields.md
   - choosing.md
   - accuracy.md
   - gradients.md

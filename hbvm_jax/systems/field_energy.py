@@ -1,5 +1,9 @@
-"""Any energy of fields, as ½∫ y·Λy with a matrix Λ for each mode, and a rest on the grid."""
+"""Any energy of fields, as ½∫ y·Λy with a matrix Λ for each mode, and a rest on the grid.
 
+An eager `solve` does this in every call, so all that depends on the program alone is cached.
+"""
+
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -14,23 +18,33 @@ from ..spaces import Space
 from ..spaces.mode_matrix import ModeMatrix
 from ..spaces.symbols import multiplication
 from ..tracing import arguments, jaxprs
+from ..tracing.staging import Program, Staged, stage
+from ..tracing.transforms import as_array, real_dtype
 from .components import Components
 from .forms import Forms
 from .moduli import with_smooth_moduli
-from .system import Scalar
+from .system import Scalar, Values
 
 # Primitives that mix the points and keep the shape.
 _MIXING = ("fft", "dot_general", "conv_general", "cum", "rev", "sort", "gather", "scatter", "pad")
 
+#: For each equation whose result has a quadratic term, which of its operands have one.
+Quadratic = tuple[tuple[bool, ...] | None, ...]
+
 
 class SplitEnergy(NamedTuple):
     quadratic: ModeMatrix
-    #: Of the fields, as a list, and of t: the sum of a density over the grid.
-    rest: Callable[[list[Array], Scalar], Scalar]
+    #: Of the fields and t: the sum of a density over the grid.
+    rest: Staged
     #: The fields on which the rest depends.
-    reads: set[int]
+    reads: frozenset[int]
     #: Whether the rest has no derivative, nor anything else that could be stiff.
     is_pointwise: bool
+
+    def potential(self, components: Components, space: Space) -> Staged:
+        """The rest as a function of t and of these `components`, which are the first fields'."""
+        constants, program = self.rest.constants, self.rest.program
+        return _on_components(program, len(constants), components, space.shape).given(constants)
 
 
 def split_energy(energy: Callable[..., Any], space: Space, components: Components) -> SplitEnergy:
@@ -48,67 +62,95 @@ def split_energy(energy: Callable[..., Any], space: Space, components: Component
             )
         return value
 
-    inputs = components.shapes(space.shape), arguments.shaped()
-    program = opened("H", total, space, *inputs)
-    forms, volume = Forms(program, components, space.basis), math.prod(space.spacing)
-    form = forms.of(jaxprs.split(program)[0].outvars[0])
+    staged = opened("H", total, space, components.shapes(space.shape), arguments.shaped())
+    forms, jaxpr = Forms(staged, components, space.basis), staged.program.jaxpr
     with jax.ensure_compile_time_eval():
+        volume, form = math.prod(space.spacing), forms.of(jaxpr.outvars[0])
         nothing = ModeMatrix({}, components.size, space.basis)
-        quadratic = (form.real * (2 / volume)).symmetrized() if form else nothing
+        matrix = (form.real * (2 / volume)).symmetrized() if form else nothing
 
-    rest = jax.make_jaxpr(lambda *a: _rest(program, forms, jax.tree.leaves(a)) / volume)(*inputs)
-    live = jaxprs.live(rest)
+    def is_quadratic(form: Any) -> bool:
+        return bool(form and form.degree == 2)
 
-    def evaluate(fields: list[Array], t: Scalar) -> Scalar:
+    quadratic = tuple(
+        tuple(map(is_quadratic, forms.of_operands(eqn)))
+        if any(is_quadratic(forms.of(var)) for var in eqn.outvars)
+        else None
+        for eqn in jaxpr.eqns
+    )
+    rest, *traits = _rest(staged.program, quadratic, len(components.names))
+    return SplitEnergy(
+        matrix, rest.given([as_array(volume, real_dtype()), *staged.constants]), *traits
+    )
+
+
+def opened(name: str, function: Callable[..., PyTree], space: Space, *inputs: PyTree) -> Staged:
+    """A user's function, staged in the shape in which `Forms` can read it."""
+    staged = arguments.stage_function(name, function, *inputs)
+    return _opened(staged.program, multiplication(space.basis).__name__).given(staged.constants)
+
+
+@functools.lru_cache(maxsize=32)
+def _opened(program: Program, kept: str) -> Staged:
+    return stage(with_smooth_moduli(Staged([], program), kept), *program.inputs)
+
+
+@functools.lru_cache(maxsize=32)
+def _rest(program: Program, quadratic: Quadratic, fields: int) -> tuple[Staged, Any, Any]:
+    """The output less its quadratic term, over the volume of a cell, which is the first input."""
+
+    def rest(volume: Scalar, *inputs: Array) -> Scalar:
+        rests: dict[Any, Array] = {}
+        operands_with_rest = iter(quadratic)
+
         def apply(eqn: Any, operands: list[Any]) -> Any:
-            is_dead = live.isdisjoint(eqn.outvars) and not eqn.effects
-            return [None] * len(eqn.outvars) if is_dead else jaxprs.bind(eqn, operands)
+            outputs, has_rest = jaxprs.bind(eqn, operands), next(operands_with_rest)
+            # A product of linear forms leaves no rest. Anything else is linear in those it has.
+            if has_rest is not None and any(has_rest):
+                parts = zip(eqn.invars, operands, has_rest, strict=True)
+                operands = [rests[var] if has else whole for var, whole, has in parts]
+                (rests[eqn.outvars[0]],) = jaxprs.bind(eqn, operands)
+            elif has_rest is not None:
+                rests[eqn.outvars[0]] = jnp.zeros_like(outputs[0])
+            return outputs
 
-        return jnp.asarray(jaxprs.interpret(rest, [*fields, t], apply)[0])
+        (whole,), (var,) = jaxprs.interpret(program.jaxpr, inputs, apply), program.jaxpr.outvars
+        return (rests.get(var, whole) if isinstance(var, core.Var) else whole) / volume
 
-    fields = jaxprs.inputs(rest)[:-1]
-    reads = {i for i, var in enumerate(fields) if var in live}
-    return SplitEnergy(quadratic, evaluate, reads, _is_pointwise(rest, fields, live, space.shape))
-
-
-def opened(name: str, function: Callable[..., PyTree], space: Space, *inputs: PyTree) -> Any:
-    """The program of a user's function, in the shape in which `Forms` can read it."""
-    smooth = with_smooth_moduli(function, kept=multiplication(space.basis).__name__)
-    with arguments.tracing(name):
-        return jax.make_jaxpr(smooth)(*inputs)
+    staged = stage(rest, arguments.shaped(), *program.inputs)
+    jaxpr = staged.program.jaxpr
+    live, variables = jaxprs.live(jaxpr), jaxpr.invars[-1 - fields : -1]
+    reads = frozenset(i for i, var in enumerate(variables) if var in live)
+    return staged, reads, _is_pointwise(jaxpr, variables, live)
 
 
-def _rest(program: Any, forms: Forms, inputs: list[Array]) -> Scalar:
-    """The output, less its quadratic form."""
-    rests: dict[Any, Array] = {}
+@functools.lru_cache(maxsize=32)
+def _on_components(
+    program: Program, constants: int, components: Components, grid: tuple[int, ...]
+) -> Staged:
+    live = jaxprs.live(program.jaxpr)
 
     def apply(eqn: Any, operands: list[Any]) -> Any:
-        outputs = jaxprs.bind(eqn, operands)
-        if outputs and (form := forms.of(eqn.outvars[0])) and form.degree == 2:
-            # A product of linear forms leaves no rest. Anything else is linear in those it has.
-            has_rest = [bool(form and form.degree == 2) for form in forms.of_operands(eqn)]
-            parts = zip(eqn.invars, operands, has_rest, strict=True)
-            rests[eqn.outvars[0]] = (
-                jaxprs.bind(eqn, [rests[var] if has else whole for var, whole, has in parts])[0]
-                if any(has_rest)
-                else jnp.zeros_like(outputs[0])
-            )
-        return outputs
+        is_dead = live.isdisjoint(eqn.outvars) and not eqn.effects
+        return [None] * len(eqn.outvars) if is_dead else jaxprs.bind(eqn, operands)
 
-    (whole,), (var,) = jaxprs.interpret(program, inputs, apply), jaxprs.split(program)[0].outvars
-    return rests[var] if forms.of(var) else whole
+    def potential(numbers: list[Array], values: Values, t: Scalar) -> Scalar:
+        known = [*numbers, *jax.tree.leaves(components.unpack(values))]
+        unread = [None] * (len(program.inputs) - len(known) - 1)
+        return jaxprs.interpret(program.jaxpr, [*known, *unread, t], apply)[0]
+
+    values = arguments.shaped(*components.shape, *grid)
+    return stage(potential, program.inputs[:constants], values, arguments.shaped())
 
 
-def _is_pointwise(
-    program: Any, fields: list[core.Var], live: set[core.Var], grid: tuple[int, ...]
-) -> bool:
-    varying = set(fields)
-    for eqn in program.eqns:
+def _is_pointwise(jaxpr: core.Jaxpr, fields: list[Any], live: set[core.Var]) -> bool:
+    varying, shapes = set(fields), ((), fields[0].aval.shape)
+    for eqn in jaxpr.eqns:
         if any(isinstance(atom, core.Var) and atom in varying for atom in eqn.invars):
             varying.update(eqn.outvars)
             if not live.isdisjoint(eqn.outvars) and any(
                 inner.primitive.name.startswith(_MIXING)
-                or any(getattr(var.aval, "shape", ()) not in ((), grid) for var in inner.outvars)
+                or any(getattr(var.aval, "shape", ()) not in shapes for var in inner.outvars)
                 for inner in jaxprs.nested([eqn])
             ):
                 return False

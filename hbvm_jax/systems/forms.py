@@ -17,6 +17,7 @@ from ..spaces.basis import Basis
 from ..spaces.mode_matrix import ModeMatrix, Place, is_zero
 from ..spaces.symbols import multiplication
 from ..tracing import jaxprs
+from ..tracing.staging import Staged
 from ..tracing.transforms import as_array, is_traced
 from .components import Components
 
@@ -43,12 +44,12 @@ class Form(NamedTuple):
 
 
 class Forms:
-    """Of every value in `program`, whose first inputs are the fields."""
+    """Of every value in `function`, whose first arguments are the fields."""
 
-    def __init__(self, program: Any, components: Components, basis: Basis) -> None:
-        jaxpr, constants = jaxprs.split(program)
+    def __init__(self, function: Staged, components: Components, basis: Basis) -> None:
+        jaxpr, constants = function.program.jaxpr, function.constants
         self._multiplication = multiplication(basis).__name__
-        self._values = dict(zip([*jaxpr.constvars, *jaxpr.invars], constants, strict=False))
+        self._values = dict(zip(jaxpr.invars, constants, strict=False))
         #: For each value that depends on no input, the equation that makes it.
         self._makers: dict[core.Var, Any] = {}
         self._forms: dict[core.Var, Form] = {}
@@ -56,7 +57,7 @@ class Forms:
         def row(*columns: int) -> ModeMatrix:
             return ModeMatrix({Place(0, j): 1.0 for j in columns}, components.size, basis)
 
-        for i, var in enumerate(jaxprs.inputs(program)[: len(components.names)]):
+        for i, var in enumerate(jaxpr.invars[len(constants) :][: len(components.names)]):
             first = components.owners.index(i)
             second = [first + 1] if components.is_complex[i] else []
             self._forms[var] = Form(1, row(first), row(*second))

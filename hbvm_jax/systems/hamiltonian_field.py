@@ -2,7 +2,6 @@ from collections.abc import Callable
 from typing import Any, Self
 
 import jax
-import jax.numpy as jnp
 from jaxtyping import PyTree
 
 from ..spaces import Space
@@ -16,7 +15,7 @@ from .field import FieldSystem, Formulation
 from .field_energy import SplitEnergy, split_energy
 from .sampling import initial_fields, initial_pair
 from .skew_flow import canonical, stage_flow
-from .system import Modes, Scalar, Values
+from .system import Modes, Scalar
 
 
 class HamiltonianField(FieldSystem):
@@ -90,15 +89,10 @@ class HamiltonianField(FieldSystem):
                 "and act on every field that the rest of H depends on. Use a periodic space."
             )
 
-        def rest(values: Values, t: Scalar) -> Scalar:
-            position = jax.tree.leaves(formulation.components.unpack(values))
-            return energy.rest(position + [jnp.zeros(())] * (len(whole.names) - len(position)), t)
-
-        values = arguments.shaped(*formulation.components.shape, *space.shape)
         return replace(
             self,
             space=space.staged(formulation.components.pack_numbers),
-            potential=arguments.stage_function("H", rest, values, arguments.shaped()),
+            potential=energy.potential(formulation.components, space),
             quadratic=quadratic.simplified(),
             skew_map=flow,
             formulation=formulation,

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..spaces import Space
 from ..spaces.mode_matrix import ModeMatrix, Place
-from ..tracing import arguments, jaxprs
+from ..tracing import arguments
 from ..tracing.staging import Staged
 from ..tracing.transforms import as_array, concrete, epsilon, real_dtype
 from .components import Components
@@ -43,8 +43,8 @@ def stage_flow(
 
     linear: Any
     skew: Any
-    program = opened("flow", on_fields, space, components.shapes(space.shape))
-    matrix = _matrix(program, space, components)
+    function = opened("flow", on_fields, space, components.shapes(space.shape))
+    matrix = _matrix(function, space, components)
     if matrix is None:
         values = arguments.shaped(*components.shape, *space.shape)
         staged = arguments.stage_function("flow", on_values, values)
@@ -84,10 +84,10 @@ def _checked(rates: Any, space: Space, components: Components) -> list[Array]:
     return result
 
 
-def _matrix(program: Any, space: Space, components: Components) -> ModeMatrix | None:
-    forms, size = Forms(program, components, space.basis), components.size
+def _matrix(function: Staged, space: Space, components: Components) -> ModeMatrix | None:
+    forms, size = Forms(function, components, space.basis), components.size
     rows = [ModeMatrix({}, size, space.basis)]
-    for i, atom in enumerate(jaxprs.split(program)[0].outvars):
+    for i, atom in enumerate(function.program.jaxpr.outvars):
         form, first = forms.of(atom), components.owners.index(i)
         if form and form.degree == 1:
             rows += [form.real.moved(first, 0, size), form.imaginary.moved(first + 1, 0, size)]

@@ -35,6 +35,11 @@ class Program:
         self._key = (_describe(jaxpr), numbers, jax.tree.structure(outputs))
         self._hash = hash(self._key)
 
+    @property
+    def inputs(self) -> list[Any]:
+        """Their types."""
+        return [var.aval for var in self.jaxpr.invars]
+
     def __hash__(self) -> int:
         return self._hash
 
@@ -52,6 +57,10 @@ class Staged(eqx.Module):
         inputs = *self.constants, *jax.tree.leaves(args)
         outputs = jax.core.eval_jaxpr(self.program.jaxpr, [], *inputs)
         return jax.tree.unflatten(jax.tree.structure(self.program.outputs), outputs)
+
+    def given(self, first: list[Any]) -> "Staged":
+        """This function with its `first` arguments fixed."""
+        return Staged([*self.constants, *first], self.program)
 
     @property
     def reads_last_argument(self) -> bool:
