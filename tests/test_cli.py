@@ -20,6 +20,7 @@ def hbvm(tmp_path, capsys, monkeypatch):
     return call
 
 
+@pytest.mark.slow
 def test_the_module_enables_float64_itself(tmp_path):
     command = [sys.executable, "-m", "hbvm_jax", "run", "sine-gordon", "--out", tmp_path]
     output = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, check=True).stdout

@@ -75,6 +75,7 @@ def end_of_run(x):
 VALUE, GRADIENT = jax.jit(end_of_run), jax.jit(jax.grad(end_of_run))
 
 
+@pytest.mark.slow
 @given(numbers(len(POWERS) + 5), numbers(len(POWERS) + 5))
 def test_derivatives_match_finite_differences(x, direction):
     difference = slope(lambda d: VALUE(x + d * direction), 0.0, step=2e-4)
@@ -116,6 +117,7 @@ class Killed(BaseException):
     pass
 
 
+@pytest.mark.slow
 @settings(max_examples=6)
 @given(written=st.integers(0, 4), sizes=st.tuples(st.integers(1, 2), st.integers(1, 2)))
 def test_a_sweep_killed_at_any_batch_resumes(tmp_path_factory, written, sizes):

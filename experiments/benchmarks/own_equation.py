@@ -11,7 +11,7 @@ import hbvm_jax as hb
 from .tables import header, row
 from .timing import interleaved
 
-POINTS = 64, 256, 4096
+POINTS = 64, 256, 2048
 
 
 def sine_gordon(space: Any) -> hb.HamiltonianField:
@@ -51,8 +51,8 @@ def varying_coefficients() -> None:
         system = hb.HamiltonianField(
             space, lambda y: space.integrate(y[1] ** 2 + (c * space.diff(y[0], 0, order)) ** 2) / 2
         )
-        stats = hb.solve(system, (np.exp(np.cos(space.x)), 0), (0, 20 * h), h=h).stats
-        return f"{stats['iterations'] / stats['steps']:.0f}"
+        solution = hb.solve(system, (np.exp(np.cos(space.x)), 0), (0, 20 * h), h=h, throw=False)
+        return f"{solution.stats['iterations'] / 20:.0f}" if solution.ok else "fails"
 
     header("equation", "c from 1 to", "h", *(f"{points} points" for points in POINTS))
     for name, order, h in ("string", 1, 0.05), ("beam", 2, 0.005):

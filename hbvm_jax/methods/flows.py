@@ -172,11 +172,12 @@ class SchrodingerFlows(Flows):
 def flows_of(system: Any) -> Flows | None:
     if not isinstance(system, FieldSystem) or isinstance(system, HamiltonianField):
         return None
-    if len(system.components.names) > 1 or isinstance(system.quadratic, ModeMatrix):
+    is_scalar = system.formulation is None or system.components.size == 1 + system.is_complex
+    if not is_scalar or isinstance(system.quadratic, ModeMatrix):
         return None
     if isinstance(system, Schrodinger):
         return SchrodingerFlows(system)
-    return WaveFlows(system) if system.separable and system.components.size == 1 else None
+    return WaveFlows(system) if system.separable else None
 
 
 def _scale(factor: Float[Array, "..."], spectrum: Inexact[Array, "..."]) -> Inexact[Array, "..."]:

@@ -19,7 +19,7 @@ _LARGEST_JACOBIAN = 2000
 _TYPICAL_ITERATIONS = 8
 # Where coefficients vary, the shortest waves converge slowly, and a gradient often starts from
 # them.
-_ITERATIONS_FOR_ROUGH_DATA = 500
+_ITERATIONS_FOR_ROUGH_DATA = 1000
 # The tables take time like k² and s³, and the compiled step grows with s. Round-off is reached by
 # s = 16 and k = 40.
 _MOST_NODES, _HIGHEST_DEGREE = 256, 64

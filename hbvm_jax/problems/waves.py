@@ -111,12 +111,10 @@ def q_ball(grid: Grid, omega: float = 0.85, speed: float = 0.3) -> Problem:
 
 
 def josephson_junction(grid: Grid, damping: float = 0.1, bias: float = 0.1) -> Problem:
-    """u_tt + αu_t = u_xx − sin u + γ: a bias current γ drives a fluxon against the damping α."""
-    space = grid.build((0, 80), 1024, boundary="neumann")
-    if not space.ends:
-        raise ValueError("A single fluxon is not periodic: use Neumann ends.")
+    """u_tt + αu_t = u_xx − sin u + γ: a bias γ drives a fluxon and an antifluxon apart."""
+    space = grid.build((-64, 64), 768)
     rest = jnp.arcsin(arguments.between("bias", bias, -1, 1))
-    u0 = rest + 4 * jnp.arctan(jnp.exp(20 - space.x))
+    u0 = rest + 4 * jnp.arctan(np.sinh(10) / jnp.cosh(space.x))
     system = SemilinearWave(space, one_minus_cosine, damping=damping, forcing=bias)
     return Problem(system, (u0, 0.0), (0, 70), 0.5)
 

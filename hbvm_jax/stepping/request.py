@@ -80,6 +80,8 @@ def make_request(
     if real_dtype() != np.float64:
         _warn_of_float32()
     control, setting = _step_setting(h, tol)
+    if method is not None:
+        _check_method(method, system)
     span, ts = _times(t_span, t_eval)
 
     space = system.space if isinstance(system, FieldSystem) else None
@@ -175,9 +177,14 @@ def _step_setting(h: Any, tol: Any) -> tuple[str, Any]:
 def _method(method: Method | None, system: System, control: str) -> Method:
     if method is None:
         return FIXED_STEP_METHOD if control == "h" else choose_method(system)
+    return method.for_system(system)
+
+
+def _check_method(method: Method, system: System) -> None:
+    """What no state can mend is reported before any fault in the state."""
     if not isinstance(method, Method):
         raise TypeError(f"method must be a method such as HBVM(12, 6); got {method!r}.")
-    return method.for_system(system)
+    method.for_system(system)
 
 
 def _longest_step(h_max: Any, control: str) -> Any:

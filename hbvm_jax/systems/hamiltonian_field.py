@@ -43,7 +43,8 @@ class HamiltonianField(FieldSystem):
 
     @property
     def separable(self) -> bool:
-        return self.formulation is not None and self.formulation.parts == 2
+        """Until a state settles it, whether it may be."""
+        return self.skew_map is None if self.formulation is None else self.formulation.parts == 2
 
     @property
     def names(self) -> tuple[str, ...]:

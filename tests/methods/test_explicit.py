@@ -80,6 +80,7 @@ def test_a_system_that_is_not_separable_is_refused(system):
         hb.solve(system, (1.0, 1.0), (0, 1), h=0.1, method=hb.BlanesMoan())
 
 
+@pytest.mark.slow
 def test_gradients_in_a_sweep():
     def loss(strength):
         return jnp.sum(ripple((0, 1.05), strength=strength, method=hb.BlanesMoan(4)).ys[1] ** 2)

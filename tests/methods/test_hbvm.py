@@ -30,6 +30,7 @@ def test_order_is_2s(s, h):
     assert rates(changes) == pytest.approx(2 * s, abs=0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("degree", "s"), [(4, 1), (4, 2), (6, 2), (3, 2)])
 def test_a_polynomial_energy_is_conserved_exactly_from_k_equal_to_half_its_degree_times_s(
     degree, s

@@ -48,6 +48,7 @@ def test_a_linear_wave_is_exact_in_a_box_and_the_mass_is_kept():
     assert abs(masses[1] / masses[0] - 1) < 1e-14
 
 
+@pytest.mark.slow
 def test_derivatives_reach_the_step_and_the_domain():
     def loss(a):
         system = hb.Schrodinger(hb.FourierGalerkin((0, 6 * a), 8), lambda rho: a * rho**2)

@@ -63,7 +63,7 @@ def test_a_fluxon_reaches_the_speed_of_mclaughlin_and_scott():
     problem = hb.problems.get("josephson-junction")
     solution = problem.solve(t_eval=[0, 60, 70])
     x = np.asarray(problem.system.space.x)
-    places = [np.interp(-np.pi, -u, x) for u in np.asarray(solution.ys[0])]
+    places = [np.interp(-np.pi, -u[x > 0], x[x > 0]) for u in np.asarray(solution.ys[0])]
     assert (places[2] - places[1]) / 10 == pytest.approx((1 + (4 / np.pi) ** 2) ** -0.5, rel=0.01)
     assert drift(solution) < 1e-12
 

@@ -70,6 +70,7 @@ def test_a_run_continues_bit_for_bit_near_a_jump(step, stop):
     assert rest.energy_error[-1] == whole.energy_error[-1]
 
 
+@pytest.mark.slow
 def test_jump_times_in_a_sweep():
     times = np.array([1.0, 2.5, 6.0])
     q = hb.sweep(lambda until: pushed(until).ys[0][-1], {"until": times}).values

@@ -35,6 +35,7 @@ def test_no_settings_are_needed():
     assert ripple(h=0.5, method=None).method == "HBVM(12, 6)"
 
 
+@pytest.mark.slow
 def test_a_traced_tol_gives_the_same_run():
     def run(tol):
         return ripple((0, 5), tol=tol, method=None)
@@ -96,6 +97,7 @@ def test_a_step_that_does_not_converge_is_retried_and_its_gradient_is_sound():
     assert jax.grad(lambda a: run(a).ys[0][-1, 0])(1.0) == pytest.approx(slope(truth, 1.0), 1e-7)
 
 
+@pytest.mark.slow
 def test_reverse_mode_asks_for_max_steps():
     with pytest.raises(ValueError, match="max_steps"):
         jax.grad(lambda a: ripple(strength=a, tol=1e-6).ys[0][-1, 0])(1.0)
@@ -130,6 +132,7 @@ def test_free_flight_meets_a_narrow_barrier(h_max):
         assert final(solution)[1] == pytest.approx(-1, abs=1e-13)
 
 
+@pytest.mark.slow
 def test_h_max_finds_a_short_pulse():
     def kicked(q, t):
         return q**2 / 2 - q * jnp.exp(-(((t - 50) / 0.1) ** 2))

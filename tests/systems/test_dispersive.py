@@ -96,6 +96,7 @@ def test_schrodinger_gradients_match_a_split_real_form():
 
 
 @pytest.mark.slow
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [hb.Schrodinger, hb.KdV])
 def test_gradients_in_a_sweep(kind):
     def loss(a):
@@ -106,6 +107,7 @@ def test_gradients_in_a_sweep(kind):
     assert result.values == pytest.approx([slope(loss, 0.5), slope(loss, 1.0)], rel=1e-8)
 
 
+@pytest.mark.slow
 def test_which_invariants_are_exact():
     def changes(name, method, expected):
         problem = hb.problems.get(name)
