@@ -1,4 +1,4 @@
-"""Anderson's acceleration of x ← x + f(x) (Walker and Ni, SIAM J. Numer. Anal. 49, 2011).
+"""Anderson's acceleration of x ← x + f(x).
 
 The next point is the combination of the last few whose f is smallest. On a linear equation that is
 much like GMRES, but it needs no inner loop, and so serves the stages and their derivatives alike.
@@ -13,7 +13,7 @@ from ..tracing.transforms import epsilon, largest
 from .legendre import mix
 from .stages import Rows
 
-# Ten did no better on waves, beams and advection with coefficients that vary.
+# Each costs two copies of the unknowns, and more save few iterations.
 _DEPTH = 5
 
 

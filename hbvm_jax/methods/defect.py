@@ -90,8 +90,11 @@ def estimate_error(
     system: Dynamics, interval: Interval, y: Modes, shift: Shift | None, defect: Defect
 ) -> ErrorEstimate:
     h, s = interval.length, len(defect.force) - 2
-    if (frozen := system.frozen_coefficients(y, interval.time(jnp.zeros_like(h)))) is not None:
-        defect = _without_noise(system, frozen, h, y, defect)
+    t = interval.time(jnp.zeros_like(h))
+    if (frozen := system.frozen_coefficients(y, t)) is None:
+        squares = system.squared_frequencies(y, t, shift)
+    else:
+        squares, defect = frozen.frequencies() ** 2, _without_noise(system, frozen, h, y, defect)
     sizes = system.magnitude(defect.force, leading=1)
     rounding = epsilon() * jnp.max(sizes[:-1], axis=0)
     noise = _NOISE * rounding
@@ -105,9 +108,8 @@ def estimate_error(
         return -h * jnp.stack([h * coupling(s) * system.flow(earlier), force])
 
     kick, smoothness = effect(last, earlier), _smoothness(sizes[:-1], noise)
-    if system.is_field:
-        squares = system.squared_frequencies(y, interval.time(jnp.zeros_like(h)), shift)
-        error = _carried_by_modes(system, h, y, cast(Modes, squares), kick, smoothness, defect)
+    if squares is not None:
+        error = _carried_by_modes(system, h, y, squares, kick, smoothness, defect)
     else:
         error = _carried_by_jacobian(system, interval, y, kick, smoothness, s)
     error = system.magnitude(error + jnp.abs(effect(missed, missed)))

@@ -62,9 +62,7 @@ class Diagonal(NamedTuple):
     def reciprocal(self, z: Pair) -> Pair:
         """The entries of (I − zB)⁻¹."""
         entries = jax.lax.broadcast_to_rank(self.entries, z[0].ndim)
-        real, imaginary = 1 - z[0] * entries, z[1] * entries
-        scale = 1 / (real**2 + imaginary**2)
-        return real * scale, imaginary * scale
+        return inverse((1 - z[0] * entries, -(z[1] * entries)))
 
     def resolvent(self, z: Pair) -> Solver:
         reciprocal = self.reciprocal(z)
