@@ -16,7 +16,15 @@ from .methods import (
     StormerVerlet,
 )
 from .results import Solution, SolveError, Status, Sweep
-from .spaces import Dirichlet, FiniteDifference, FourierGalerkin, Neumann
+from .spaces import (
+    Dirichlet,
+    FiniteDifference,
+    FourierGalerkin,
+    LegendreGalerkin,
+    Neumann,
+    Product,
+    Radial,
+)
 from .stepping import AccuracyWarning, solve
 from .sweeps import sweep
 from .systems import (
@@ -47,9 +55,12 @@ __all__ = [
     "HamiltonianField",
     "HamiltonianSystem",
     "KdV",
+    "LegendreGalerkin",
     "MechanicalSystem",
     "Neumann",
     "Newton",
+    "Product",
+    "Radial",
     "Schrodinger",
     "SemilinearWave",
     "Solution",

@@ -23,7 +23,7 @@ def test_a_wave(tmp_path):
     dataset, _ = through_a_file(ripple(), tmp_path)
     assert dataset.u.dims == dataset.v.dims == ("t", "x")
     assert distance((dataset.x.values, dataset.t.values), (RING.x, np.array([0, 1]))) == 0
-    assert dataset.attrs.items() >= {"method": "HBVM(8, 4)", "h": 0.1, "format_version": 2}.items()
+    assert dataset.attrs.items() >= {"method": "HBVM(8, 4)", "h": 0.1, "format_version": 3}.items()
     assert dataset.attrs["hbvm_jax_version"] == hb.__version__
 
 
@@ -107,7 +107,38 @@ def test_files_of_format_2_open():
     assert result.error_estimate["space"].tolist() == [0, 0]
 
 
-@pytest.mark.parametrize("name", ["solution-1.nc", "sweep-1.nc", "solution-2.nc"])
+def test_files_of_format_3_open_with_their_grid(tmp_path):
+    space = hb.Product(hb.Radial(1, 6, 2, hb.Neumann(0)), hb.FourierGalerkin((0, 2 * np.pi), 4))
+    half = hb.load(FIXTURES / "solution-3.nc")
+    rest = hb.solve(hb.Schrodinger(space, lambda rho: rho**2 / 2), half, (1, 2), h=0.125)
+    assert distance(final(rest), np.exp(1j * (space.grid[1] - 4))) < 1e-12
+    for solution in half, rest:
+        dataset, _ = through_a_file(solution, tmp_path)
+        assert distance(dataset.x.values, (np.polynomial.legendre.leggauss(6)[0] + 1) / 2) < 1e-15
+        mass = (abs(dataset.psi) ** 2 * dataset.x_weights * dataset.y_weights).sum(["x", "y"])
+        assert mass.values == pytest.approx(2 * np.pi**2)
+
+
+@pytest.mark.parametrize("name", ["solution-1.nc", "solution-1-tol.nc", "solution-2.nc"])
+def test_earlier_formats_gain_their_weights(name, tmp_path):
+    dataset, _ = through_a_file(hb.load(FIXTURES / name), tmp_path)
+    assert dataset.format_version == 3
+    assert dataset.x_weights.values == pytest.approx(2 * np.pi / dataset.sizes["x"])
+
+
+@pytest.mark.slow
+def test_a_sweep_over_the_radius_keeps_each_grid(tmp_path):
+    def run(radius):
+        return hb.solve(hb.SemilinearWave(hb.Radial(radius, 5), jnp.square), (0, 0), (0, 1), h=1)
+
+    result, again = (hb.sweep(run, {"radius": [1.0, 2.0]}, store=tmp_path / "s") for _ in range(2))
+    assert_same_result(result, again)
+    dataset, _ = through_a_file(result, tmp_path)
+    assert dataset.x_weights.sum("x").values == pytest.approx([4 * np.pi / 3, 32 * np.pi / 3])
+    assert distance(dataset.x_values.values[1], 2 * dataset.x_values.values[0]) < 1e-15
+
+
+@pytest.mark.parametrize("name", ["solution-1.nc", "sweep-1.nc", "solution-2.nc", "solution-3.nc"])
 def test_a_stored_file_is_read_by_the_names_of_its_dimensions(name):
     dataset = xarray.load_dataset(FIXTURES / name, engine="h5netcdf")
     assert_same_result(hb.load(dataset), hb.load(dataset.transpose()))
@@ -182,4 +213,4 @@ def test_other_files_are_refused(tmp_path):
     with pytest.raises(ValueError, match="not made by `to_xarray`"):
         hb.load(xarray.Dataset())
     with pytest.raises(ValueError, match="upgrade"):
-        hb.load(xarray.load_dataset(FIXTURES / "solution-1.nc").assign_attrs(format_version=3))
+        hb.load(xarray.load_dataset(FIXTURES / "solution-1.nc").assign_attrs(format_version=4))

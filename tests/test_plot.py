@@ -5,7 +5,7 @@ import PIL.Image
 import pytest
 
 import hbvm_jax as hb
-from tests.helpers import distance, ripple
+from tests.helpers import FIXTURES, distance, ripple
 
 TS = np.linspace(0, 1, 5)
 
@@ -65,3 +65,10 @@ def test_the_wrong_picture_is_refused():
         hb.plot.spacetime(ripple())
     with pytest.raises(ValueError, match="one of u, v"):
         hb.plot.snapshots(ripple(), field="psi")
+
+
+def test_pictures_use_the_points_of_the_grid():
+    solution = hb.load(FIXTURES / "solution-3.nc")
+    edges = hb.plot.field2d(solution).collections[0].get_coordinates()[0, 1:-1, 0]
+    x = solution.to_xarray().x.values
+    assert np.asarray(edges) == pytest.approx((x[1:] + x[:-1]) / 2)

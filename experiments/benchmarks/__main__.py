@@ -10,7 +10,17 @@ import jax
 
 from hbvm_jax import AccuracyWarning
 
-from . import costs, estimate_cost, estimates, fresh, growth, own_equation, ratios, tolerance
+from . import (
+    costs,
+    estimate_cost,
+    estimates,
+    fresh,
+    growth,
+    own_equation,
+    polynomials,
+    ratios,
+    tolerance,
+)
 from .workloads import WORKLOADS
 
 jax.config.update("jax_enable_x64", True)
@@ -24,6 +34,8 @@ SECTIONS = {
     "estimate-cost": estimate_cost.estimate_cost,
     "own-equation": own_equation.against_named,
     "varying": own_equation.varying_coefficients,
+    "differences": polynomials.against_differences,
+    "dense": polynomials.dense_transform,
     "first-call": fresh.first_call,
     "floor": costs.floor,
     "reverse": costs.reverse,

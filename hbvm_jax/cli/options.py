@@ -59,6 +59,7 @@ def _add_common(parser: argparse.ArgumentParser, number: Callable[[str], Any]) -
     group.add_argument("--space", choices=SPACES)
     group.add_argument("--boundary", choices=BOUNDARIES)
     group.add_argument("--points", type=int, help="grid points along each axis")
+    group.add_argument("--elements", type=int, help="the parts of a Legendre or radial space")
     group.add_argument("--modes", type=int, help="the degree of a Fourier space")
     group.add_argument("--order", type=int, help="the order of periodic finite differences")
 

@@ -55,15 +55,19 @@ def measure_defect(equation: StageEquation, root: Root, work: Scalar, s: int) ->
     if equation.source is not None:
         source = cast(Rows, equation.projected_source(rule))
         missed += system.inner(rates, source[:s] - equation.source[:s])
-        kept, first, last = kept + equation.source[:s], first + source[0], last + source[s]
+        share = _felt_share(jax.lax.stop_gradient(equation), s)
+        kept += times(share, equation.source[:s])
+        first, last = first + times(share, source[0]), last + times(share, source[s])
 
     noise = _energy_noise(equation, values, force)
     time_work = equation.work(power, rule) - work
+    # The times of the nodes are rounded, too.
+    resolution = epsilon() * (jnp.abs(equation.t) + jnp.abs(h))
     if power is not None:
-        # The times of the nodes are rounded, too.
-        resolution = epsilon() * (jnp.abs(equation.t) + jnp.abs(h))
         noise += resolution * jnp.sum(jnp.abs(jnp.diff(power))) / 2
         noise += 2 * epsilon() * jnp.abs(h) * jnp.max(jnp.abs(power))
+    if equation.source is not None:
+        noise += _noise_at_ends(equation, rates, source, resolution)
     if (damping := system.damping_range(equation.t)) is not None:
         # In a steady state the damping cancels the forcing, and leaves its round-off.
         speed = jnp.abs(values[0]) + jnp.abs(values[min(1, s - 1)])
@@ -72,6 +76,16 @@ def measure_defect(equation: StageEquation, root: Root, work: Scalar, s: int) ->
     state = equation.truncated(root.value, root.byproduct) if system.is_field else None
     rows = jnp.concatenate([kept, last[None], (first - kept[0])[None]])
     return Defect(rows, state, h * missed, time_work, noise)
+
+
+def _felt_share(equation: StageEquation, s: int) -> Modes:
+    """Of the force of the ends. That is smooth in time, so a fast mode answers it only as 1/ω."""
+    if equation.frozen is not None:
+        frequencies = equation.frozen.frequencies()
+    else:
+        squares = equation.system.squared_frequencies(equation.position[0], equation.t)
+        frequencies = jnp.sqrt(cast(Modes, squares))
+    return 1 / jnp.maximum(jnp.abs(equation.h) * frequencies / (2 * s), 1.0)
 
 
 def _energy_noise(equation: StageEquation, rates: Rows, force: Rows) -> Scalar:
@@ -84,6 +98,25 @@ def _energy_noise(equation: StageEquation, rates: Rows, force: Rows) -> Scalar:
     else:
         terms = (2 * travel + position / 2) * (mean + slope)
     return epsilon() * system.total(terms)
+
+
+def _noise_at_ends(
+    equation: StageEquation, rates: Rows, source: Rows, resolution: Scalar
+) -> Scalar:
+    """The force of the ends nearly cancels the stiffness beside them, and so does their work."""
+    system, rounding = equation.system, epsilon() * jnp.abs(equation.h)
+    (mean, slope), speed = jnp.abs(source[:2]), jnp.sum(jnp.abs(rates[:2]), axis=0)
+    noise = _NOISE * system.inner(rounding * mean + 4 * resolution * slope, speed)
+    # The work is summed on the grid, where its terms are larger still.
+    terms = jnp.abs(system.to_values(source[1]) * equation.position_values[0])
+    noise += 4 * epsilon() * system.total(terms)
+    times = equation.interval.time(jnp.linspace(0, 1, 3, dtype=noise.dtype))
+    if equation.frozen is None or (lifts := jax.vmap(system.lift_and_rate)(times)) is None:
+        return noise
+    # A stiffness that varies acts on the lift through the potential.
+    lift, rate = (jnp.max(jnp.abs(x), axis=0) for x in lifts)
+    terms = (rounding * lift + jnp.abs(equation.h) * resolution * rate) * rate
+    return noise + _NOISE * jnp.max(equation.frozen.bound) * system.total(terms)
 
 
 def estimate_error(

@@ -127,7 +127,7 @@ class WaveFlows(Flows):
         )
 
     def _displaced(self, position: Modes, force: Modes) -> Array:
-        return jnp.stack([position, -force])
+        return self.basis.as_spectrum(jnp.stack([position, -force]))
 
     def _squares(self) -> Float[Array, "..."]:
         return self.basis.symbol(self.system.stiffness(), is_complex=False)
@@ -155,7 +155,7 @@ class SchrodingerFlows(Flows):
         angle = self.system.frequency(state.real**2 + state.imag**2, t) * duration
         turned = state * jax.lax.complex(jnp.cos(angle), -jnp.sin(angle))
         # The power of an end, unlike the potential's, depends on the phase.
-        midway = (state + turned) / 2 if self.system.space.ends else state
+        midway = (state + turned) / 2 if self.system.walls else state
         return turned, self._power(jnp.stack([midway.real, midway.imag]), t)
 
     def drift(self, state: Any, propagator: Propagator, clock: Clock, duration: Scalar) -> Any:

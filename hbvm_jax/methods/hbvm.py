@@ -18,7 +18,7 @@ from .stages import Rows, StageEquation
 _LARGEST_JACOBIAN = 2000
 _TYPICAL_ITERATIONS = 8
 # Where coefficients vary, the shortest waves converge slowly, and a gradient often starts from
-# them.
+# them. Between walls they are always there, so that a shorter step needs as many iterations.
 _ITERATIONS_FOR_ROUGH_DATA = 1000
 # The tables take time like k² and s³, and the compiled step grows with s. Round-off is reached by
 # s = 16 and k = 40.
@@ -68,6 +68,10 @@ class HBVM(Method):
         # Gauss collocation is chosen for being symplectic, and promises nothing of the energy.
         return self.k > self.s
 
+    @property
+    def solves_linear_part(self) -> bool:
+        return not isinstance(self.iteration, FixedPoint)
+
     def forces_per_step(self, system: Dynamics) -> int:
         return _TYPICAL_ITERATIONS * self.s
 
@@ -77,6 +81,8 @@ class HBVM(Method):
         return {1: 11, 2: 7, 3: 5}.get(self.s, 3 if system.is_field else 1)
 
     def efficient_iterations(self, system: Dynamics) -> int:
+        if self.iteration is None and system.outruns_any_step and not system.semilinear:
+            return _ITERATIONS_FOR_ROUGH_DATA // 4
         iteration = self.iteration or (Newton() if system.is_field else FixedPoint())
         # A derivative's iteration starts from nothing, and needs room below the limit.
         return min(iteration.efficient_iterations, max(iteration.max_iterations // 2, 6))

@@ -114,6 +114,11 @@ class Method(eqx.Module):
     def conserves_energy(self) -> bool:
         return False
 
+    @property
+    def solves_linear_part(self) -> bool:
+        """Whether it gains from having more of the equation in Λ, even at a dearer transform."""
+        return False
+
     def _substeps(
         self,
         system: Dynamics,

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..results.status import Code
-from ..spaces import FourierGalerkin
+from ..systems import Schrodinger
 from ..systems.field import FieldSystem
 from ..systems.system import Dynamics, Modes, Scalar, System
 from ..tracing.transforms import batch_max, epsilon, replace, times
@@ -46,7 +46,9 @@ class SplitStep(Method):
         """The kicks, and the drifts between them."""
         # Nyström weights of order 6 count on a commutator that vanishes for Schrödinger's
         # equation, and not for other dispersions. Blanes and Moan's general ones do not.
-        is_laplacian = isinstance(system.space, FourierGalerkin) and system.quadratic is None
+        is_laplacian = (
+            all(x.is_spectral for x in system.space.basis.axes) and system.quadratic is None
+        )
         if self.order == 6 and not (system.separable or is_laplacian):
             kicks = (
                 0.0502627644003922,
@@ -67,6 +69,11 @@ class SplitStep(Method):
                 f"{self!r} needs the exact flows of a linear part and of a potential, which "
                 "SemilinearWave has for one real field, and Schrodinger for one field whose "
                 f"dispersion is known to be even. For this {type(system).__name__} use {remedy}."
+            )
+        if isinstance(system, Schrodinger) and system.has_lift:
+            raise ValueError(
+                f"{self!r} turns the phase of ψ beside a Dirichlet end, and with polynomials that "
+                "spoils any value there but zero. Use ExponentialHBVM."
             )
         return self
 

@@ -34,6 +34,7 @@ _BUILDERS: dict[str, Callable[..., Problem]] = {
     "rotating-condensate": condensates.rotating_condensate,
     "josephson-junction": waves.josephson_junction,
     "absorbing-layer": waves.absorbing_layer,
+    "oscillon": waves.oscillon,
 }
 GRID_OPTIONS = tuple(field.name for field in dataclasses.fields(Grid))
 
@@ -49,9 +50,9 @@ def get(name: str, **options: Any) -> Problem:
     Args:
         name: One of `names()`.
         **options: The problem's parameters, such as `gamma`, which may be traced. For a field,
-            also `space` ("fourier" or "finite-difference"), `boundary` ("periodic", "dirichlet",
-            "neumann", "dirichlet-neumann" or "neumann-dirichlet"), `points`, `modes` and `order`.
-            Boundary data come from the exact solution.
+            also `space` ("fourier", "finite-difference" or "legendre"), `boundary` ("periodic",
+            "dirichlet", "neumann", "dirichlet-neumann" or "neumann-dirichlet"), `points`, `modes`,
+            `order` and `elements`. Boundary data come from the exact solution.
     """
     if name not in _BUILDERS:
         raise ValueError(f"There is no problem {name!r}. Choose from: {', '.join(_BUILDERS)}.")

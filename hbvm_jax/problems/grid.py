@@ -6,12 +6,22 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, PyTree
 
-from ..spaces import Dirichlet, FiniteDifference, FourierGalerkin, Neumann, Space
+from ..spaces import (
+    Dirichlet,
+    FiniteDifference,
+    FourierGalerkin,
+    LegendreGalerkin,
+    Neumann,
+    Product,
+    Radial,
+    Space,
+)
 from ..spaces.boundaries import Boundary
 
-SPACES = ("fourier", "finite-difference")
+SPACES = ("fourier", "finite-difference", "legendre")
 BOUNDARIES = ("periodic", "dirichlet", "neumann", "dirichlet-neumann", "neumann-dirichlet")
 
 #: A field as a function of x and t.
@@ -27,18 +37,21 @@ class Grid:
     points: int | None = None
     modes: int | None = None
     order: int | None = None
+    elements: int | None = None
 
     def build(
         self, domain: Any, points: int, data: Field | None = None, boundary: str = "periodic"
     ) -> Space:
         """The space, with its boundary values taken from the field `data`, or else zero."""
-        boundary = self.boundary or boundary
+        boundary = self.boundary or ("dirichlet" if self.space == "legendre" else boundary)
         needs_stencil = boundary != "periodic" or self.order is not None
         space = self.space or ("finite-difference" if needs_stencil else "fourier")
         points = points if self.points is None else self.points
         for name, value, offered in ("space", space, SPACES), ("boundary", boundary, BOUNDARIES):
             if value not in offered:
                 raise ValueError(f"{name} must be one of {', '.join(offered)}; got {value!r}.")
+        if self.elements is not None and space != "legendre":
+            raise ValueError("Only a Legendre space has elements: choose space legendre.")
         if space == "fourier":
             if needs_stencil:
                 raise ValueError(
@@ -47,17 +60,38 @@ class Grid:
             return FourierGalerkin(domain, points, self.modes)
         if self.modes is not None:
             raise ValueError("Only a Fourier space has modes: leave them out.")
+        if space == "legendre" and (boundary == "periodic" or self.order is not None):
+            raise ValueError("A Legendre space has ends and no order: use finite-difference.")
         order = 2 if self.order is None else self.order
         if boundary == "periodic":
             return FiniteDifference(domain, points, order)
+        if np.ndim(domain) > 1:
+            axis = dataclasses.replace(self, space=space, boundary=boundary)
+            return Product(*(axis.build(pair, points) for pair in domain))
         kinds = boundary.split("-")
         left, right = _end(kinds[0], domain[0], data), _end(kinds[-1], domain[-1], data)
+        if space == "legendre":
+            return LegendreGalerkin(domain, points, left, right, self._elements(1))
         return FiniteDifference(domain, points, order, left, right)
 
     def periodic(self, domain: Any, points: int) -> Space:
-        if self.boundary not in (None, "periodic"):
-            raise ValueError(f"This problem needs a periodic space; got {self.boundary!r}.")
+        if self.boundary not in (None, "periodic") or self.space == "legendre":
+            raise ValueError(
+                f"This problem needs a periodic space; got {self.boundary or self.space!r}."
+            )
         return self.build(domain, points)
+
+    def radial(self, radius: float, points: int, right: Boundary) -> Space:
+        """With about 40 points in an element."""
+        if dataclasses.replace(self, points=None, elements=None) != Grid():
+            raise ValueError(
+                "This problem is radial: of its space, choose only points and elements."
+            )
+        points = points if self.points is None else self.points
+        return Radial(radius, points, 3, right, self._elements(max(points // 40, 1)))
+
+    def _elements(self, default: int) -> int:
+        return default if self.elements is None else self.elements
 
 
 def _end(kind: str, x: float, data: Field | None) -> Boundary:

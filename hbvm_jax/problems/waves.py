@@ -5,7 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..methods import HBVM
+from ..methods import HBVM, ExponentialHBVM
+from ..spaces import Neumann
 from ..systems import SemilinearWave
 from ..tracing import arguments
 from .grid import Grid, with_velocity
@@ -131,3 +132,15 @@ def absorbing_layer(grid: Grid, damping: float = 3.0) -> Problem:
     space = grid.build((-40, 40), 256)
     system = SemilinearWave(space, lambda u: 0.0, damping=layer)
     return Problem(system, with_velocity(packet, space.x)(0), (0, 80), 0.5, HBVM(6, 6))
+
+
+def oscillon(grid: Grid, width: float = 2.7, damping: float = 1.0) -> Problem:
+    """φ⁴ in a ball: a bubble settles into an oscillon, and a layer absorbs what it radiates."""
+
+    def layer(r: Array) -> Array:
+        return damping * jnp.exp(-(((r - 60) / 9) ** 2))
+
+    space = grid.radial(60, 320, Neumann(0.0))
+    u0 = -1 + 2 * jnp.exp(-((space.x / arguments.positive("width", width)) ** 2))
+    system = SemilinearWave(space, double_well, damping=layer)
+    return Problem(system, (u0, 0.0), (0, 200), 0.5, ExponentialHBVM(16, 8))

@@ -72,7 +72,10 @@ def _solution(dataset: xarray.Dataset, layout: Layout, axes: Dims) -> Solution:
     def read(part: Layout, leading: Dims = batch) -> Any:
         return _array(dataset, part, leading)
 
-    setting, grid, checkpoint = _unpack(read(layout["internal"]), layout["internal"]["contents"])
+    private: Any = _unpack(read(layout["internal"]), layout["internal"]["contents"])
+    # Before format 3 every grid was uniform.
+    setting, first_points, checkpoint = private[:3]
+    grid = private[3] if len(private) > 3 else None
     labels = layout["labels"] | {key: tuple(layout["labels"][key]) for key in ("names", "shape")}
     ys = decode(layout["ys"], lambda part: read(part, rows))
     is_field = labels["shape"] and not labels["observed"]
@@ -88,7 +91,8 @@ def _solution(dataset: xarray.Dataset, layout: Layout, axes: Dims) -> Solution:
         status=Status(read(layout["code"]), read(layout["time"])),
         stats={name: read(part) for name, part in layout["stats"].items()},
         _setting=setting,
-        _axes=grid,
+        _axes=first_points,
+        _grid=grid,
         _checkpoint=checkpoint,
         _labels=Labels(**labels),
         error_estimate=_estimate(dataset, layout, batch),

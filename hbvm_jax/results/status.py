@@ -61,7 +61,8 @@ _REASONS = {
         "first step leaves the domain of the energy, use a smaller h.",
     ),
     Code.BAD_OPERATOR: (
-        "flow is not linear and skew, or a symbol is not finite or would make a real field complex",
+        "flow is not linear and skew, H does not suit the data at the ends, or a symbol is not "
+        "finite or would make a real field complex",
         "Solve once with these parameters as plain numbers, outside jit, vmap and sweep, for an "
         "error that names the field.",
     ),

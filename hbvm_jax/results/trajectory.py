@@ -62,6 +62,9 @@ class Trajectory(eqx.Module):
     _checkpoint: dict[str, Any] | None
     _labels: Labels = eqx.field(static=True)
     error_estimate: dict[str, Float[Array, "*batch"]] = eqx.field(default_factory=unknown_errors)
+    #: The points and the weights along each axis, unless `_axes` tells them. A sweep store holds
+    #: every array of a solution, so one on a uniform grid must gain none.
+    _grid: tuple[Float[Array, "*batch 2 points"], ...] | None = None
 
     @property
     def ok(self) -> Bool[Array, "*batch"]:
@@ -78,11 +81,20 @@ class Trajectory(eqx.Module):
 
     def _coordinates(self) -> list[Float[np.ndarray, "*batch points"]]:
         """The points along each axis of the grid."""
+        if self._grid is not None:
+            return [np.asarray(axis)[..., 0, :] for axis in self._grid]
         axes = np.asarray(self._axes)
         return [
             axes[..., i, :1] + axes[..., i, 1:] * np.arange(points, dtype=axes.dtype)
             for i, points in enumerate(self._labels.shape)
         ]
+
+    def _weights(self) -> list[Float[np.ndarray, "*batch points"]]:
+        """Of the quadrature along each axis."""
+        if self._grid is not None:
+            return [np.asarray(axis)[..., 1, :] for axis in self._grid]
+        axes, shape = np.asarray(self._axes), self._labels.shape
+        return [np.repeat(axes[..., i, 1:], points, axis=-1) for i, points in enumerate(shape)]
 
 
 def is_solution(node: object) -> bool:

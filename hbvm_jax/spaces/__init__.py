@@ -3,6 +3,17 @@
 from .boundaries import Dirichlet, Neumann
 from .finite_difference import FiniteDifference
 from .fourier_galerkin import FourierGalerkin
+from .legendre_galerkin import LegendreGalerkin, Radial
+from .product import Product
 from .space import Space
 
-__all__ = ["Dirichlet", "FiniteDifference", "FourierGalerkin", "Neumann", "Space"]
+__all__ = [
+    "Dirichlet",
+    "FiniteDifference",
+    "FourierGalerkin",
+    "LegendreGalerkin",
+    "Neumann",
+    "Product",
+    "Radial",
+    "Space",
+]

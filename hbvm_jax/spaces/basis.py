@@ -1,114 +1,184 @@
-"""Eigenvectors of the discrete Laplacians, as fast transforms on a grid of unit spacing.
+"""The modes of a product of axes, in which the Laplacian is diagonal.
 
-A transform acts on the trailing axes of a real array and returns a real array. Fourier
-coefficients are split into real and imaginary parts, because mixing stages is then a real matrix
-product and derivatives need no complex calculus.
+A transform acts on the trailing axes of a real array and returns a real array. The periodic axes
+share one real FFT. Its coefficients are split into real and imaginary parts, along an axis before
+those of the grid, because mixing stages is then a real matrix product and derivatives need no
+complex calculus.
 """
 
-from collections.abc import Callable, Hashable
-from typing import Protocol
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import cast
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float, Inexact, Int
+from jaxtyping import Array, Complex, Float, Inexact
+
+from ..tracing.transforms import largest, times
+from .axis import Axis, BoundedAxis, Numbers, along
+from .periodic import PeriodicAxis
 
 #: The error in the change of a field, the error in the field, and its size.
 Errors = tuple[Float[Array, ""], ...]
 Pointwise = Callable[[Float[Array, "*grid"]], Float[Array, "*grid"]]
-Numbers = Int[np.ndarray, "..."]
+Values = Float[Array, "*rows_and_grid"]
+Modes = Float[Array, "*rows_and_modes"]
 
 
-class Axis(Protocol):
-    """One direction of a grid, and what differentiation along it does to the mode numbered j."""
-
-    @property
-    def points(self) -> int: ...
-
-    @property
-    def modes(self) -> int:
-        """The number of the highest mode."""
-
-    @property
-    def cells(self) -> float:
-        """The length, in spacings."""
-
-    @property
-    def offset(self) -> float:
-        """The distance from the lower end to the first point, in spacings."""
-
-    def eigenvalues(self, j: Numbers) -> np.ndarray:
-        """Of minus the second derivative."""
-
-    def wavenumbers(self, j: Numbers) -> np.ndarray:
-        """κ such that the first derivative multiplies by iκ."""
-
-
-class Basis(Hashable, Protocol):
-    """The modes of a product of axes."""
-
-    @property
-    def axes(self) -> tuple[Axis, ...]: ...
-
-    @property
-    def indices(self) -> tuple[Numbers, ...]:
-        """The number of each mode along each axis, broadcastable against the modes."""
+@dataclasses.dataclass(frozen=True)
+class Basis:
+    axes: tuple[Axis, ...]
+    #: The axes whose transform is left to the space, with their numbers of modes.
+    adapted: tuple[tuple[int, int], ...] = ()
 
     @property
     def periodic(self) -> bool:
-        """Whether the modes are complex, so that a first derivative multiplies them."""
+        """Whether the modes are complex, as they are if any axis has an FFT."""
+        return bool(self._fourier)
 
     @property
     def label(self) -> str:
         """What `Space.kind` says of the modes."""
+        return ""
 
-    @property
+    @functools.cached_property
+    def indices(self) -> tuple[Numbers, ...]:
+        """The number of each mode along each axis, broadcastable against the modes."""
+        lines = {i: np.arange(count) for i, count in self.adapted}
+        lines |= {i: axis.numbers for i, axis in self._bounded.items()}
+        for i, axis in self._fourier.items():
+            n, is_halved = axis.points, i == max(self._fourier)
+            lines[i] = np.arange(n // 2 + 1) if is_halved else (np.arange(n) + n // 2) % n - n // 2
+        ordered = [lines[i] for i in range(len(self.axes))]
+        return np.ix_([0], *ordered)[1:] if self.periodic else np.ix_(*ordered)
+
+    @functools.cached_property
     def weights(self) -> np.ndarray:
-        """w such that Σ u v over the grid is Σ w û v̂ over the modes."""
+        """w such that the quadrature of u v is Σ w û v̂ over the modes."""
+        if not self.periodic:
+            return np.ones(1)
+        # The real transform omits the conjugate of each mode but the mean and the Nyquist mode.
+        last, lengths = self.indices[max(self._fourier)], self._lengths
+        return np.where(2 * last % lengths[-1] == 0, 1.0, 2.0) / math.prod(lengths)
 
-    @property
+    @functools.cached_property
     def amplitudes(self) -> np.ndarray:
         """The largest value on the grid that a coefficient of one gives each mode."""
+        lines = (self.lined_up(axis.amplitudes, i) for i, axis in self._bounded.items())
+        return math.prod(lines, start=self.weights)
 
-    def to_modes(self, values: Float[Array, "*rows_and_grid"]) -> Float[Array, "..."]: ...
+    def to_modes(self, values: Values, skipped: int | None = None) -> Modes:
+        """Along all the axes, or all but one that has ends."""
+        for i, axis in self._bounded.items():
+            if i != skipped:
+                values = along(i - len(self.axes), axis.to_modes, values)
+        return self._truncated(self.as_modes(self._rfft(values))) if self.periodic else values
 
-    def to_grid(self, modes: Float[Array, "*rows_and_modes"]) -> Float[Array, "..."]: ...
+    def to_grid(self, modes: Modes) -> Values:
+        values = self._irfft(self.as_spectrum(modes)) if self.periodic else modes
+        for i, axis in self._bounded.items():
+            values = along(i - len(self.axes), axis.to_grid, values)
+        return values
 
-    def as_spectrum(self, modes: Float[Array, "*modes"]) -> Inexact[Array, "..."]:
+    def as_spectrum(self, modes: Modes) -> Inexact[Array, "..."]:
         """The modes of a real field, with any real and imaginary parts joined."""
+        return jax.lax.complex(*jnp.unstack(modes, axis=self._parts)) if self.periodic else modes
 
-    def as_modes(self, spectrum: Inexact[Array, "..."]) -> Float[Array, "*modes"]: ...
+    def as_modes(self, spectrum: Inexact[Array, "..."]) -> Modes:
+        return jnp.stack([spectrum.real, spectrum.imag], self._parts) if self.periodic else spectrum
 
-    def times_i(self, modes: Float[Array, "*modes"]) -> Float[Array, "*modes"]:
-        """The modes of i times the spectrum."""
+    def times_i(self, modes: Modes) -> Modes:
+        """The modes of i times the spectrum, if that is complex."""
+        real, imaginary = jnp.unstack(modes, axis=self._parts)
+        return jnp.stack([-imaginary, real], self._parts)
 
-    def convolved(
-        self, values: Float[Array, "*rows_and_grid"], real: Array, imaginary: Array
-    ) -> Float[Array, "*rows_and_grid"]:
-        """`values` under the multiplier with these parts, with all the modes of the grid kept."""
+    def convolved(self, values: Values, real: Array, imaginary: Array) -> Values:
+        """`values` under the multiplier with these parts."""
+        modes = self.to_modes(values)
+        turned = times(imaginary, self.times_i(modes)) if self.periodic else 0.0
+        return self.to_grid(times(real, modes) + turned)
 
-    def complex_to_spectrum(self, values: Complex[Array, "*grid"]) -> Complex[Array, "*grid"]: ...
-
-    def complex_to_grid(self, spectrum: Complex[Array, "*grid"]) -> Complex[Array, "*grid"]: ...
+    def complex_to_spectrum(self, values: Complex[Array, "*grid"]) -> Complex[Array, "..."]:
+        return jax.lax.complex(*self.complex_to_modes(values))
 
     def complex_to_modes(self, values: Complex[Array, "*grid"]) -> Float[Array, "2 ..."]:
         """The modes of the real and of the imaginary part."""
+        return self.to_modes(jnp.stack([values.real, values.imag]))
+
+    def complex_to_grid(self, spectrum: Complex[Array, "..."]) -> Complex[Array, "*grid"]:
+        return jax.lax.complex(*self.to_grid(jnp.stack([spectrum.real, spectrum.imag])))
 
     def symbol(self, even: Float[Array, "..."], *, is_complex: bool) -> Float[Array, "..."]:
         """A multiplier of the modes, even in each wavenumber, laid out like a field's spectrum."""
+        return even[0] if self.periodic and not is_complex else even
 
-    def errors(self, modes: Float[Array, "..."], change: Float[Array, "..."]) -> Errors:
+    def errors(self, modes: Modes, change: Modes, lift: Values | None) -> Errors:
         """What the grid gets wrong of a field, and of a `change` in it."""
+        # They are read on the grid, because the data at the ends fill every mode.
+        change, values = self.to_grid(jnp.stack([change, modes]))
+        values = values if lift is None else values + lift
 
-    def aliasing(self, force: Pointwise, modes: Float[Array, "..."]) -> Float[Array, ""]:
+        def worst(values: Values, axes: list[int]) -> Float[Array, ""]:
+            errors = (
+                self.axes[i].errors(jnp.moveaxis(values, i + self._parts + 1, -1)) for i in axes
+            )
+            zero = jnp.zeros((), values.dtype)
+            return functools.reduce(jnp.maximum, (largest(x)[0] for x in errors), zero)
+
+        # A stencil's error builds up as the field moves.
+        stencils = [i for i, axis in enumerate(self.axes) if not axis.is_spectral]
+        return worst(change, stencils), worst(values, list(range(len(self.axes)))), *largest(values)
+
+    def aliasing(self, force: Pointwise, modes: Modes) -> Float[Array, ""]:
         """How much of a field's `force` lies beyond the modes, if `errors` can overlook that."""
+        return jnp.zeros((), modes.dtype)
+
+    def lined_up(self, line: Float[np.ndarray | Array, "*rows n"], axis: int) -> np.ndarray:
+        """`line`, shaped to multiply the modes along `axis`."""
+        shape = [line.shape[-1] if i == axis else 1 for i in range(-self.periodic, len(self.axes))]
+        return cast(np.ndarray, line.reshape(*line.shape[:-1], *shape))
+
+    @functools.cached_property
+    def _fourier(self) -> dict[int, PeriodicAxis]:
+        return {i: axis for i, axis in self._own.items() if isinstance(axis, PeriodicAxis)}
+
+    @functools.cached_property
+    def _bounded(self) -> dict[int, BoundedAxis]:
+        return {i: axis for i, axis in self._own.items() if isinstance(axis, BoundedAxis)}
+
+    @property
+    def _own(self) -> dict[int, Axis]:
+        return {i: axis for i, axis in enumerate(self.axes) if i not in dict(self.adapted)}
+
+    @property
+    def _lengths(self) -> tuple[int, ...]:
+        return tuple(axis.points for axis in self._fourier.values())
+
+    @property
+    def _parts(self) -> int:
+        return -len(self.axes) - 1
+
+    def _rfft(self, values: Values) -> Complex[Array, "..."]:
+        return self._fft(values, jax.lax.FftType.RFFT)
+
+    def _irfft(self, spectrum: Complex[Array, "..."]) -> Values:
+        return self._fft(spectrum, jax.lax.FftType.IRFFT)
+
+    def _fft(self, array: Array, kind: jax.lax.FftType) -> Array:
+        places, last = [i - len(self.axes) for i in self._fourier], range(-len(self._fourier), 0)
+        transformed = jax.lax.fft(jnp.moveaxis(array, places, last), kind, self._lengths)
+        return jnp.moveaxis(transformed, last, places)
+
+    def _truncated(self, modes: Modes) -> Modes:
+        for i, axis in self._fourier.items():
+            if axis.modes < (index := abs(self.indices[i])).max():
+                modes = jnp.where(jnp.broadcast_to(index <= axis.modes, modes.shape), modes, 0.0)
+        return modes
 
 
 def per_mode_shape(basis: Basis) -> tuple[int, ...]:
     """Of an array with one number for each mode, which serves its real and imaginary part."""
     return np.broadcast_shapes(*(j.shape for j in basis.indices))
-
-
-def odd_between_ends() -> ValueError:
-    return ValueError(
-        "Between Dirichlet or Neumann ends, derivatives must have even order and symbols must be "
-        "even in k. In an energy, write -u * space.diff(u, order=2) for space.diff(u)**2."
-    )

@@ -4,9 +4,11 @@ from typing import Any
 import equinox as eqx
 
 from ..tracing import arguments
+from .basis import Basis
 from .boundaries import Boundary, Dirichlet
-from .fourier import FourierBasis, PeriodicAxis
-from .interval import IntervalAxis, IntervalBasis
+from .fourier import FourierBasis
+from .interval import IntervalAxis
+from .periodic import PeriodicAxis
 from .space import Space, parse_bounds, per_axis
 
 
@@ -49,15 +51,18 @@ class FiniteDifference(Space):
                 f"out for a periodic space; got left={left!r}, right={right!r}."
             )
         if len(shape) > 1:
-            raise ValueError("2D and 3D boxes are periodic: leave out left and right.")
+            raise ValueError(
+                "left and right belong to one axis. For a 2D or 3D box with ends, take the Product "
+                "of one space for each axis; for a periodic one, leave them out."
+            )
         if order != 2:
             raise ValueError(
                 "Dirichlet and Neumann ends need order=2: a wider stencil reaches past the end, "
                 "and one-sided formulas are not Hamiltonian."
             )
         self.ends = (left, right)
-        self.basis = IntervalBasis(
-            IntervalAxis(shape[0], isinstance(left, Dirichlet), isinstance(right, Dirichlet))
+        self.basis = Basis(
+            (IntervalAxis(shape[0], isinstance(left, Dirichlet), isinstance(right, Dirichlet)),)
         )
 
     def __repr__(self) -> str:

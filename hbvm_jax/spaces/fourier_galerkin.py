@@ -3,7 +3,8 @@ from typing import Any
 
 import equinox as eqx
 
-from .fourier import FourierBasis, PeriodicAxis
+from .fourier import FourierBasis
+from .periodic import PeriodicAxis
 from .space import Space, parse_bounds, per_axis
 
 

@@ -1,26 +1,29 @@
-"""What all spaces share: a box, a uniform grid on it, and calculus in its modes."""
+"""What all spaces share: a box, a grid on it, and calculus on that grid."""
 
 import math
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, ArrayLike, Float, Inexact, PyTree
 
+from ..results.trajectory import COORDINATES
 from ..tracing import arguments
 from ..tracing.transforms import concrete, real_dtype, replace, times
-from . import symbols
-from .basis import Basis
-from .boundaries import Boundary, Pack
-from .mode_matrix import ModeMatrix, Place
+from . import calculus, symbols
+from .axis import BoundedAxis, Lines
+from .basis import Basis, Errors, Modes, Pointwise, Values
+from .boundaries import Boundary
+from .interpolation import interpolated
+from .periodic import PeriodicAxis
 
 
 class Space(eqx.Module):
     bounds: tuple[tuple[Any, Any], ...]
-    #: Left and right, or none in a periodic space.
+    #: Those of each axis in turn.
     ends: tuple[Boundary, ...]
     basis: Basis = eqx.field(static=True)
 
@@ -39,10 +42,7 @@ class Space(eqx.Module):
     @property
     def grid(self) -> tuple[Float[Array, "*grid"], ...]:
         """The coordinates x, y, z of every point, each with the shape of the grid."""
-        lines = [
-            first + spacing * np.arange(points, dtype=real_dtype())
-            for first, spacing, points in zip(self.corner, self.spacing, self.shape, strict=True)
-        ]
+        lines = self.lines
         # Known coordinates stay known under jit, so that NumPy functions of them work.
         with jax.ensure_compile_time_eval():
             if len(lines) == 1:
@@ -50,8 +50,14 @@ class Space(eqx.Module):
             return tuple(jnp.meshgrid(*lines, indexing="ij"))
 
     @property
+    def weights(self) -> Float[Array, "*grid"]:
+        """The weight of each point in `integrate`."""
+        with jax.ensure_compile_time_eval():
+            return self.cell * calculus.weighted(self.basis, jnp.ones(self.shape))
+
+    @property
     def spacing(self) -> tuple[Any, ...]:
-        """The distance between points along each axis."""
+        """The distance between points along each axis; the mean, where it varies."""
         sides = zip(self.bounds, self.basis.axes, strict=True)
         return tuple((b - a) / axis.cells for (a, b), axis in sides)
 
@@ -59,17 +65,42 @@ class Space(eqx.Module):
     def corner(self) -> tuple[Any, ...]:
         """The coordinates of the first point."""
         sides = zip(self.bounds, self.basis.axes, self.spacing, strict=True)
-        return tuple(a + axis.offset * spacing for (a, _), axis, spacing in sides)
+        return tuple(a + float(axis.nodes[0]) * spacing for (a, _), axis, spacing in sides)
+
+    @property
+    def lines(self) -> list[Float[ArrayLike, " points"]]:
+        """The points along each axis."""
+        sides = zip(self.corner, self.spacing, self.basis.axes, strict=True)
+        return [x + dx * (axis.nodes - axis.nodes[0]).astype(real_dtype()) for x, dx, axis in sides]
+
+    @property
+    def measures(self) -> tuple[Any, ...]:
+        """What a weight of one stands for along each axis."""
+        sides = zip(self.spacing, self.basis.axes, strict=True)
+        return tuple(dx**axis.dimension for dx, axis in sides)
+
+    @property
+    def cell(self) -> Any:
+        """The volume that a weight of one stands for."""
+        return math.prod(self.measures)
+
+    @property
+    def coordinate_axes(self) -> dict[str, int]:
+        """The axis that each name stands for, among the arguments of a user's function."""
+        radii = [("r", i) for i, axis in enumerate(self.basis.axes) if axis.dimension > 1]
+        return dict([*zip(COORDINATES, range(len(self.shape)), strict=False), *radii[:1]])
 
     @property
     def kind(self) -> str:
         """Two spaces of one kind have the same modes. Saved solutions store this text."""
         ends = "".join(f" {type(end).__name__}" for end in self.ends)
-        return f"{type(self).__name__} points={self.shape}{self.basis.label}{ends}"
+        return f"{type(self).__name__} points={self.shape}{self._label}{ends}"
 
     def integrate(self, values: Inexact[Array, "*rows_and_grid"]) -> Inexact[Array, "*rows"]:
-        """∫ `values` over the box, by the rule that the energy uses. Leading axes are kept."""
-        return math.prod(self.spacing) * jnp.sum(values, axis=range(-len(self.shape), 0))
+        """∫ `values` over the domain, by the rule that the energy uses. Leading axes are kept."""
+        if calculus.is_uniform(self.basis):
+            return self.cell * jnp.sum(values, axis=range(-len(self.shape), 0))
+        return self.cell * calculus.quadrature(self.basis)(self._on_grid("space.integrate", values))
 
     def diff(
         self, u: Inexact[Array, "*rows_and_grid"], axis: int = 0, order: int = 1
@@ -79,28 +110,33 @@ class Space(eqx.Module):
         Args:
             u: Values on the grid.
             axis: 0, 1 or 2, for x, y or z.
-            order: How often to differentiate. Between ends it must be even, and their data zero.
+            order: How often to differentiate. Above 1, finite differences between ends need the
+                data there to be zero.
         """
         u, order = self._on_grid("space.diff", u), arguments.integer("order", order, 0)
         if arguments.integer("axis", axis, 0) >= len(self.shape):
             raise ValueError(f"axis must be below {len(self.shape)} in this space; got {axis}.")
-        line, j = self.basis.axes[axis], self.basis.indices[axis]
-        odd = order % 2 == 1
-        symbol = (-line.eigenvalues(j)) ** (order // 2) * (line.wavenumbers(j) if odd else 1)
-        size = 1 + jnp.iscomplexobj(u)
-        matrix = ModeMatrix({Place(i, i, odd): symbol for i in range(size)}, size, self.basis)
-        return symbols.applied(matrix, u) / self.spacing[axis] ** order
+        if order > 1 and not self.basis.axes[axis].is_spectral:
+            require_zero(self.ends_of(axis), f"space.diff of order {order}")
+        derivative = calculus.derivative(self.basis, axis, order)
+        if jnp.iscomplexobj(u):
+            u = jax.lax.complex(derivative(u.real), derivative(u.imag))
+        else:
+            u = derivative(u)
+        return u / self.spacing[axis] ** order
 
     def apply(
         self, symbol: symbols.Symbol, u: Inexact[Array, "*rows_and_grid"]
     ) -> Inexact[Array, "*rows_and_grid"]:
-        """The values `u`, with each Fourier mode multiplied by `symbol`. Leading axes are kept.
+        """The values `u`, with each mode multiplied by `symbol`. Leading axes are kept.
 
         Args:
             symbol: A function of one wavenumber for each axis, by position: `1j * k` is ∂/∂x. With
-                finite differences, k² is the stencil's eigenvalue. It must keep a real `u` real.
+                finite differences or ends, k² is the eigenvalue of that axis's Laplacian. It must
+                keep a real `u` real.
             u: Values on the grid, real or complex.
         """
+        require_zero(self.ends, "space.apply")
         values = self._on_grid("space.apply", u)
         try:
             matrix = symbols.matrix_of(
@@ -111,16 +147,47 @@ class Space(eqx.Module):
             raise
         return symbols.applied(matrix, values)
 
-    def require_zero_ends(self, what: str) -> None:
-        if not all(end.is_homogeneous for end in self.ends):
-            raise ValueError(
-                f"{what} needs zero data at the ends, as in Dirichlet(0), or a periodic space. "
-                "Other data are offered only with the Laplacian of SemilinearWave and Schrodinger."
-            )
+    def evaluate(self, u: PyTree[Inexact[Array, "*rows_and_grid"]], *points: ArrayLike) -> PyTree:
+        """The values `u` at other points, with the space's own accuracy. Leading axes are kept.
 
-    def inner(self, a: Float[Array, "..."], b: Float[Array, "..."]) -> Float[Array, ""]:
+        Args:
+            u: Values on the grid, or any pytree of them, such as `solution.ys`.
+            *points: One coordinate for each axis: numbers, or arrays that broadcast together. They
+                must lie between any ends; traced ones that do not give NaN.
+        """
+        fields = jax.tree.map(lambda values: self._on_grid("space.evaluate", values), u)
+        return interpolated(self.basis.axes, self.bounds, fields, points)
+
+    def ends_of(self, axis: int) -> tuple[Boundary, ...]:
+        first = sum(len(earlier.ends) for earlier in self.basis.axes[:axis])
+        return self.ends[first:][: len(self.basis.axes[axis].ends)]
+
+    def without_data(self) -> Self:
+        """Users' functions would be part of the key of a compiled program."""
+        return replace(self, ends=tuple(replace(end, value=None) for end in self.ends))
+
+    def to_modes(self, values: Values, skipped: int | None = None) -> Modes:
+        return self.basis.to_modes(values, skipped)
+
+    def to_grid(self, modes: Modes) -> Values:
+        return self.basis.to_grid(modes)
+
+    def line_to_modes(self, values: Lines, axis: int) -> Lines:
+        """The transform of one axis with ends."""
+        return cast(BoundedAxis, self.basis.axes[axis]).to_modes(values)
+
+    def amplitudes(self) -> Float[ArrayLike, "..."]:
+        return self.basis.amplitudes
+
+    def errors(self, modes: Modes, change: Modes, lift: Values | None) -> Errors:
+        return self.basis.errors(modes, change, lift)
+
+    def aliasing(self, force: Pointwise, modes: Modes) -> Float[Array, ""]:
+        return self.basis.aliasing(force, modes)
+
+    def inner(self, a: Modes, b: Modes) -> Float[Array, ""]:
         """∫ a b from their modes, summed over any leading axes."""
-        return math.prod(self.spacing) * jnp.sum(times(self.basis.weights, a * b))
+        return self.cell * jnp.sum(times(self.basis.weights, a * b))
 
     def eigenvalues(self) -> Float[Array, "*modes"]:
         """λ such that −Δ multiplies each mode by it, with zero data at the ends."""
@@ -131,45 +198,20 @@ class Space(eqx.Module):
         return sum(rest, first)
 
     def wavenumbers(self, axis: int = 0) -> Float[Array, "*modes"]:
-        wavenumbers = self.basis.axes[axis].wavenumbers(self.basis.indices[axis])
+        wavenumbers = cast(PeriodicAxis, self.basis.axes[axis]).wavenumbers(
+            self.basis.indices[axis]
+        )
         return jnp.asarray(wavenumbers, real_dtype()) / self.spacing[axis]
 
     def derivative(self, modes: Float[Array, "..."], axis: int = 0) -> Float[Array, "..."]:
         """The modes of the first derivative of a periodic field."""
         return times(self.wavenumbers(axis), self.basis.times_i(modes))
 
-    def boundary_force(self, t: Float[Array, ""]) -> Float[Array, "*parts n"]:
-        """The modes of the force that the data at the ends exert."""
-        (spacing,), (points,) = self.spacing, self.shape
-        pushes = [
-            end.couplings(spacing, outward)[1] * end.value(t) / spacing
-            for end, outward in zip(self.ends, (-1, 1), strict=True)
-        ]
-        impulses = np.zeros((2, points), real_dtype())
-        impulses[0, 0] = impulses[1, -1] = 1
-        with jax.ensure_compile_time_eval():
-            responses = self.basis.to_modes(jnp.asarray(impulses))
-        return jnp.matmul(jnp.stack(pushes, -1), responses, precision="highest")
-
-    def boundary_energy(
-        self, values: Float[Array, "*parts n"], t: Float[Array, ""], *, stored: bool
-    ) -> Float[Array, ""]:
-        """The terms of the Hamiltonian from those ends that store energy, or from the others."""
-        energy = jnp.zeros((), values.dtype)
-        for end, outward, nearest in zip(self.ends, (-1, 1), (0, -1), strict=False):
-            if end.stores_energy == stored:
-                c, w = end.couplings(self.spacing[0], outward)
-                data = end.value(t)
-                energy += jnp.sum(data * (c * data / 2 - w * values[..., nearest]))
-        return energy
-
-    def staged(self, pack: Pack) -> Self:
-        if not self.ends:
-            return self
-        return replace(self, ends=tuple(end.staged(pack) for end in self.ends))
+    @property
+    def _label(self) -> str:
+        return self.basis.label
 
     def _on_grid(self, name: str, u: Any) -> Inexact[Array, "*rows_and_grid"]:
-        self.require_zero_ends(name)
         shape = getattr(u, "shape", None)
         if shape is None or shape[-len(self.shape) :] != self.shape:
             raise ValueError(
@@ -184,6 +226,14 @@ class Space(eqx.Module):
         )
         points = " × ".join(map(str, self.shape))
         return f"{type(self).__name__}({', '.join([box, f'{points} points', *settings])})"
+
+
+def require_zero(ends: Sequence[Boundary], what: str) -> None:
+    if not all(end.is_homogeneous for end in ends):
+        raise ValueError(
+            f"{what} needs zero data at the ends, as in Dirichlet(0), or a periodic space. Other "
+            "data need the Laplacian: in an energy, write it with space.diff(u)**2."
+        )
 
 
 def parse_bounds(domain: Any) -> tuple[tuple[Any, Any], ...]:

@@ -11,11 +11,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, Inexact
 
 from ..tracing import arguments
 from ..tracing.transforms import as_array, concrete, epsilon, is_traced, one_or_nan, real_dtype
-from .basis import Basis, odd_between_ends, per_mode_shape
+from . import calculus
+from .basis import Basis, per_mode_shape
 from .mode_matrix import ModeMatrix, Place
 
 Symbol = Callable[..., Any]
@@ -48,23 +49,29 @@ def matrix_of(
     A traced symbol cannot be refused, and gives NaN where it would be.
     """
     with jax.ensure_compile_time_eval():
-        ahead, behind = _evaluate(name, symbol, basis, spacing)
+        ahead, behind, is_even = _evaluate(name, symbol, basis, spacing)
+        if (known := concrete(is_even)) is not None and not known:
+            raise ValueError(
+                f"{name} must be even in the wavenumber of an axis with ends, whose modes are "
+                "standing waves. For a first derivative, use space.diff."
+            )
+        spoilt: Any = one_or_nan(is_even) if known is None else 1.0
         noise = 16 * epsilon() * (abs(ahead) + abs(behind))
         parts = {Place(0, 0): (ahead + behind).real, Place(1, 0, True): (behind - ahead).real}
         if np.iscomplexobj(ahead):
             parts |= {Place(0, 0, True): (ahead - behind).imag, Place(1, 0): (ahead + behind).imag}
         terms: dict[Place, Any] = {}
-        spoilt: Any = 1.0
         for place, part in parts.items():
             vanishes = (abs(part) <= noise).all()
-            makes_complex = place.row == 1 and not is_complex
-            if not (makes_complex or (place.imaginary and not basis.periodic)):
+            if place.imaginary and not basis.periodic:
+                continue
+            if place.row == 0 or is_complex:
                 if is_traced(part) or not vanishes:
                     terms[place] = part / 2
             elif (known := concrete(vanishes)) is None:
                 spoilt *= one_or_nan(vanishes)
             elif not known:
-                raise RealFieldError(name, field) if makes_complex else odd_between_ends()
+                raise RealFieldError(name, field)
         first = ModeMatrix(terms, 1 + is_complex, basis) * spoilt
         if not is_complex:
             return first
@@ -75,38 +82,33 @@ def matrix_of(
 def applied(matrix: ModeMatrix, values: Inexact[Array, "*grid"]) -> Inexact[Array, "*grid"]:
     """The field that `matrix` makes of `values`."""
     parts = [values.real, values.imag] if matrix.size == 2 else [values]
-    dtype = parts[0].dtype
+    dtype, multiply = parts[0].dtype, calculus.multiplication(matrix.basis)
 
     def row(i: int) -> Array:
         symbols = {
             j: [as_array(matrix.terms.get(Place(i, j, x), 0), dtype) for x in (False, True)]
             for j in sorted({place.column for place in matrix.terms if place.row == i} or {i})
         }
-        products = (multiplication(matrix.basis)(parts[j], *pair) for j, pair in symbols.items())
+        products = (multiply(parts[j], *pair) for j, pair in symbols.items())
         return functools.reduce(jnp.add, products)
 
     return jax.lax.complex(row(0), row(1)) if matrix.size == 2 else row(0)
 
 
-@functools.cache
-def multiplication(basis: Basis) -> Callable[..., Float[Array, "*grid"]]:
-    """(values, Re A, Im A) ↦ A·values, as one call that a reader of the program knows by name."""
+def _evaluate(name: str, symbol: Symbol, basis: Basis, spacing: Sequence[Any]) -> tuple[Any, ...]:
+    """S(k), S(−k), and whether S is even along the axes with ends.
 
-    def multiply(values: Array, real: Array, imaginary: Array) -> Array:
-        return basis.convolved(values, real, imaginary)
-
-    multiply.__name__ = f"multiply on {basis.axes}"
-    return jax.jit(multiply)
-
-
-def _evaluate(name: str, symbol: Symbol, basis: Basis, spacing: Sequence[Any]) -> tuple[Any, Any]:
-    """S(k) and S(−k). The highest mode of an even grid stands for both ±k, and gets the mean."""
-    shape, wavenumbers = (4, *per_mode_shape(basis)), []
-    for axis, j, dx in zip(basis.axes, basis.indices, spacing, strict=True):
+    The highest mode of an even grid stands for both ±k, and gets the mean.
+    """
+    bounded = [i for i, axis in enumerate(basis.axes) if not axis.periodic]
+    shape, wavenumbers = (4 + len(bounded), *per_mode_shape(basis)), []
+    for i, (axis, j, dx) in enumerate(zip(basis.axes, basis.indices, spacing, strict=True)):
         k = np.where(j < 0, -1, 1) * np.sqrt(axis.eigenvalues(j))
-        other = np.where(basis.periodic & (2 * abs(j) == axis.points), -k, k)
+        other = np.where(2 * abs(j) == axis.points, -k, k)
+        rows = [k, other, -k, -other] if axis.periodic else [k] * 4
+        rows += [-k if i == mirrored else k for mirrored in bounded]
         # NumPy's arrays serve a symbol that is written with either library.
-        unit = np.broadcast_to(np.stack([k, other, -k, -other]), shape).astype(real_dtype())
+        unit = np.broadcast_to(np.stack(rows), shape).astype(real_dtype())
         wavenumbers.append(unit / as_array(dx, real_dtype()))
     with np.errstate(all="ignore"):
         values = called(name, symbol, wavenumbers)
@@ -117,7 +119,8 @@ def _evaluate(name: str, symbol: Symbol, basis: Basis, spacing: Sequence[Any]) -
             f"{name} must give one finite number for each wavenumber. If it is singular at k = 0, "
             "set its value there, as in jnp.where(k == 0, 0, 1 / k**2)."
         ) from error
-    return (values[0] + values[1]) / 2, (values[2] + values[3]) / 2
+    is_even = (abs(values[4:] - values[:1]) <= 32 * epsilon() * abs(values[:1])).all()
+    return (values[0] + values[1]) / 2, (values[2] + values[3]) / 2, is_even if bounded else True
 
 
 def called(name: str, symbol: Symbol, wavenumbers: Sequence[Any]) -> Any:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..systems.system import Modes, Scalar, System
-from ..tracing.transforms import epsilon, replace, select
+from ..tracing.transforms import epsilon, largest, replace, select
 from .controller import Controller, FixedSteps
 from .integrator import Integrator, LoopState
 from .node import Node
@@ -33,7 +33,7 @@ def make_checkpoint(
     system, controller, y = integrator.system, integrator.controller, state.current.y
     signature = _signature(system, y, state.main.t, time)
     return ({} if signature is None else {"signature": signature}) | {
-        "state": system.unpack(y),
+        "state": system.state_at(y, time),
         "y": y,
         "hamiltonian": system.energies(y, time)[1],
         "trunk": {stored: getattr(state.main, name) for name, stored in _STORED_AS.items()},
@@ -77,9 +77,12 @@ def resume(
 
     _, hamiltonian = system.energies(checkpoint["y"], fresh.t)
     change = jnp.abs(hamiltonian - checkpoint["hamiltonian"])
+    # Eigenvectors are not unique, and those of a trap follow its potential.
+    moved, size = largest(checkpoint["y"] - fresh.y, fresh.y)
     unchanged = (
         (checkpoint["setting"] == setting)
         & (main.h * fresh.h > 0)
+        & (moved <= epsilon() ** 0.5 * size)
         & (change <= 1024 * epsilon() * jnp.abs(hamiltonian))
     )
     if signature is not None:

@@ -7,6 +7,7 @@ from jaxtyping import Array
 from ..methods.method import Count
 from ..results import Solution
 from ..results.status import Code, Status
+from ..spaces import Space, calculus
 from ..systems.field import FieldSystem
 from ..tracing.transforms import one_or_nan
 from .accuracy import Accuracy
@@ -84,6 +85,19 @@ def _last_code(start: LoopState, end: LoopState) -> Count:
     return jnp.where(stuck & (end.code == Code.NOT_FINITE), Code.FORCE_NOT_FINITE, end.code)
 
 
+def _grid(space: Space) -> tuple[Array, tuple[Array, ...] | None]:
+    """The first point and the spacing of each axis; and all points and weights, if need be."""
+    axes = jnp.array([space.corner, space.spacing]).T
+    if calculus.is_uniform(space.basis):
+        return axes, None
+    return axes, tuple(
+        jnp.stack(
+            [line, measure * jnp.full_like(line, 1 if axis.weights is None else axis.weights)]
+        )
+        for line, measure, axis in zip(space.lines, space.measures, space.basis.axes, strict=True)
+    )
+
+
 def finish(
     request: Request, integrator: Integrator, start: LoopState, run: Run
 ) -> tuple[Solution, Accuracy]:
@@ -102,9 +116,9 @@ def finish(
         "iterations": state.iterations,
         "rejected": state.rejected,
     }
-    axes = jnp.zeros((0, 2))
-    if isinstance(system, FieldSystem):
-        axes = jnp.array([system.space.corner, system.space.spacing]).T
+    axes, grid = (
+        _grid(system.space) if isinstance(system, FieldSystem) else (jnp.zeros((0, 2)), None)
+    )
     energies = jnp.where(saved.valid[None], jnp.stack([saved.energy, saved.energy_error]), 0.0)
     accuracy = accuracy_at(system, integrator.method, state.current, energies)
     solution = Solution(
@@ -116,6 +130,7 @@ def finish(
         stats=stats,
         _setting=request.setting,
         _axes=axes,
+        _grid=grid,
         _checkpoint=make_checkpoint(integrator, state, request.setting, time),
         _labels=request.labels,
         error_estimate={"time": accuracy.time, "space": accuracy.space},

@@ -57,7 +57,7 @@ def with_step(
         return system.norms(secular, bounded, position + change, change)
 
     def in_space() -> Sample:
-        return system.grid_error(position + change, change)
+        return system.grid_error(position + change, change, interval.time(1.0))
 
     samplers = {"time": in_time, "space": in_space} if system.is_field else {"time": in_time}
     return start.errors | {
@@ -72,7 +72,7 @@ def accuracy_at(
     """Of the run that ends at `end`, with the saved `energies`: their values and their errors."""
     system, end, energies = without_derivative((system, end, energies))
     position, strides = system.position(end.y), _strides(system, method)
-    _, in_space, size = system.grid_error(position, jnp.zeros_like(position))
+    _, in_space, size = system.grid_error(position, jnp.zeros_like(position), end.t)
     in_space = jnp.maximum(in_space, system.aliasing_error(position, end.t))
     *_, most, change = end.errors["time"]
     phase = end.steps.astype(size.dtype) * fraction(change, jnp.maximum(most, size))

@@ -120,7 +120,7 @@ class Integrator(eqx.Module):
 
     def save(self, state: LoopState, target: Scalar) -> tuple[LoopState, Saved]:
         node, t = state.current, time_for_energy(self.jumps, state.current.t)
-        values = self.system.unpack(node.y)
+        values = self.system.state_at(node.y, node.t)
         energy, hamiltonian = self.system.energies(node.y, t)
         if self.jumps is not None:
             # At a jump the balance is struck beyond it, and the energy is the user's own.

@@ -92,6 +92,8 @@ def make_request(
         y0, checkpoint, reached = _continuation(y0, kind, span)
     system, state = system.staged(y0)
     method = _method(method, system, control)
+    if method.solves_linear_part:
+        system = system.with_larger_linear_part(span)
     labels = Labels(
         system=kind[0],
         space=kind[1],

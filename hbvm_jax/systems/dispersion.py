@@ -11,13 +11,14 @@ from jaxtyping import PyTree
 from ..spaces import Space, symbols
 from ..spaces.basis import per_mode_shape
 from ..spaces.mode_matrix import ModeMatrix
+from ..spaces.space import require_zero
 from ..tracing import arguments
 from ..tracing.transforms import as_array, concrete, epsilon, is_traced, one_or_nan
 from .components import Components
 
 
 def dispersion_matrix(dispersion: PyTree, space: Space, components: Components) -> ModeMatrix:
-    space.require_zero_ends("dispersion")
+    require_zero(space.ends, "dispersion")
 
     def block(index: int) -> ModeMatrix:
         field = components.names[index]
@@ -46,7 +47,9 @@ def grows(entry: Any, space: Space) -> bool:
     if np.ndim(entry) == 0 or is_traced(entry):
         return np.ndim(entry) > 0
     sizes = np.broadcast_to(np.abs(entry), per_mode_shape(space.basis))
-    highest = functools.reduce(np.maximum, (abs(j) / abs(j).max() for j in space.basis.indices))
+    highest = functools.reduce(
+        np.maximum, (abs(j) / (abs(j).max() or 1) for j in space.basis.indices)
+    )
     return bool(sizes.max() > 1.2 * sizes[highest <= 0.5].max())
 
 

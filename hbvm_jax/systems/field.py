@@ -5,7 +5,7 @@ energy in which `HamiltonianField` finds it.
 """
 
 import dataclasses
-import math
+import functools
 from collections.abc import Callable
 from typing import Any, ClassVar, Self, cast
 
@@ -18,20 +18,25 @@ from jaxtyping import Array, Float, Int, PyTree
 from ..results.status import Code
 from ..spaces import Space
 from ..spaces.basis import per_mode_shape
+from ..spaces.fourier import FourierBasis
 from ..spaces.mode_matrix import ModeMatrix, Multiplier, multiply
 from ..tracing import arguments
 from ..tracing.forward_mode import with_forward_mode
 from ..tracing.transforms import real_dtype, replace, times, totals
 from .blocks import modal_operator
 from .components import Components
+from .curvatures import may_vary_in_space, read_curvatures
 from .dispersion import dispersion_matrix
 from .forcing import ExternalForce, stage_force
-from .frozen_coefficients import FrozenCoefficients
+from .frozen_coefficients import FrozenCoefficients, from_impulses
 from .grid import GridSystem
+from .local_coefficients import extreme_hessians
 from .operators import ModalOperator, Operator
 from .potential import explain_slope, stage_potential
 from .sampling import initial_fields, initial_pair
 from .system import Modes, Scalar, Shift, Values, along_components
+from .trap import find_trap
+from .walls import Walls, stage_walls
 
 
 @jax.tree_util.register_static
@@ -66,7 +71,10 @@ class FieldSystem(GridSystem):
     #: Λ, unless it is the Laplacian.
     quadratic: Multiplier | None = _unset()
     force: ExternalForce | None = _unset()
-    #: Of a flow that the user gave: whether it is linear and skew, which may be traced.
+    walls: Walls | None = _unset()
+    #: V, where ½V y² has been moved from the density into Λ.
+    trap: Float[Array, "..."] | None = _unset()
+    #: Whether a flow and an energy that the user gave are as they must be, which may be traced.
     is_valid: Any = _unset()
 
     #: Whether every field is complex, and the potential a function of their densities.
@@ -81,7 +89,7 @@ class FieldSystem(GridSystem):
         forcing: PyTree = None,
     ) -> None:
         if not isinstance(space, Space):
-            raise TypeError(f"space must be FourierGalerkin or FiniteDifference; got {space!r}.")
+            raise TypeError(f"space must be a space such as FourierGalerkin(...); got {space!r}.")
         self.space = space
         self.potential = arguments.as_pytree("potential", potential)
         self.dispersion = arguments.as_pytrees("dispersion", dispersion)
@@ -116,22 +124,41 @@ class FieldSystem(GridSystem):
     def density(self, values: Values, t: Scalar) -> Float[Array, "*grid"]:
         return self.potential(values, t)
 
+    def slope(self, values: Values, t: Scalar) -> Values:
+        """The variation of the density's integral."""
+        density = functools.partial(self.density, t=t)
+        return with_forward_mode(self.potential, lambda: self.variation(density, values))
+
     def gradient(self, values: Values, t: Scalar) -> Values:
-        gradient = jax.grad(lambda u: jnp.sum(self.density(u, t)))
-        return with_forward_mode(self.potential, lambda: gradient(values))
+        slope = self.slope(self._lifted(values, t), t)
+        return slope if self.trap is None else slope - times(self.trap, values)
+
+    @property
+    def has_lift(self) -> bool:
+        return self.walls is not None and self.walls.has_lift(self.space)
+
+    def lift_and_rate(self, t: Scalar) -> tuple[Values, Values] | None:
+        return self.walls.lift_and_rate(self.space, t) if self.walls and self.has_lift else None
+
+    def _lifted(self, values: Values, t: Scalar) -> Values:
+        lift = None if self.walls is None else self.walls.lift(self.space, t)
+        return values if lift is None else values + lift
 
     def source(self, t: Scalar) -> Modes | None:
-        return -self.space.boundary_force(t) if self.space.ends else None
+        return None if self.walls is None else self.walls.source(self.space, t)
 
     def nonconservative(self, values: Values, rates: Values, t: Scalar) -> Values:
-        return -cast(ExternalForce, self.force)(rates, t)
+        return -cast(ExternalForce, self.force)(self.damped(values, rates, t), t)
+
+    def damped(self, values: Values, rates: Values, t: Scalar) -> Values:
+        """What the damping acts on."""
+        return rates if (lift := self.lift_and_rate(t)) is None else rates + lift[1]
 
     def damping_range(self, t: Scalar) -> tuple[Scalar, Scalar] | None:
         return None if self.force is None else self.force.damping_range(t)
 
     def power(self, values: Values, t: Scalar) -> Scalar | None:
-        functions = [self.potential, *(end.value for end in self.space.ends)]
-        if not any(function.reads_last_argument for function in functions):
+        if not (self.potential.reads_last_argument or (self.walls and self.walls.is_moving)):
             return None
         return jax.jvp(lambda t: sum(self._local_energies(values, t)), (t,), (jnp.ones_like(t),))[1]
 
@@ -141,14 +168,22 @@ class FieldSystem(GridSystem):
         energy = stored + self.inner(field, multiply(self.stiffness(), field)) / 2
         if self.separable:
             energy += self.inner(y[1], self.flow(y[1])) / 2
-        return energy, energy + supplied
+        if self.walls is None or not self.has_lift:
+            return energy, energy + supplied
+        return energy + self.walls.lift_energy(self.space, t), energy + supplied
 
     def _local_energies(self, values: Values, t: Scalar) -> tuple[Scalar, Scalar]:
         """The terms of the Hamiltonian that are not quadratic: reported, and counted as work."""
-        stored = self.space.boundary_energy(values, t, stored=True)
-        supplied = self.space.boundary_energy(values, t, stored=False)
-        density = with_forward_mode(self.potential, lambda: self.density(values, t))
-        return self.total(density) + stored, supplied
+        zero = jnp.zeros((), values.dtype)
+        stored, supplied = self.walls.energy(self.space, values, t) if self.walls else (zero, zero)
+        density = with_forward_mode(
+            self.potential, lambda: self.density(self._lifted(values, t), t)
+        )
+        if self.trap is not None:
+            stored -= self.total(times(self.trap, values**2)) / 2
+        return (
+            self.total(density) if density.ndim else self.space.cell * density
+        ) + stored, supplied
 
     def shifted(self, shift: Shift) -> Multiplier:
         stiffness, rank = self.stiffness(), len(per_mode_shape(self.space.basis)) + 1
@@ -169,7 +204,15 @@ class FieldSystem(GridSystem):
             return None
         system, y, t = jax.lax.stop_gradient((self, y, t))
         size, basis = self.components.size, self.space.basis
-        return FrozenCoefficients(lambda y: system.rate(y, t), y, size, basis)
+        if isinstance(basis, FourierBasis):
+            return from_impulses(lambda y: system.rate(y, t), y, size, basis)
+        values = system._lifted(system.to_values(y), t)
+        flow = ModeMatrix.of(system.flow_matrix(), size, basis)
+        least, greatest = (
+            (flow @ (hessian + system.stiffness())).dense()
+            for hessian in extreme_hessians(system.potential, system.space, size, values, t)
+        )
+        return FrozenCoefficients(least, greatest, basis)
 
     def squared_frequencies(self, y: Modes, t: Scalar, shift: Shift | None = None) -> Modes:
         if (frozen := self.frozen_coefficients(y, t)) is not None:
@@ -197,7 +240,7 @@ class FieldSystem(GridSystem):
         # Only a stiff linear part tells how little the modes beyond the grid would move.
         if not self.semilinear:
             return super().aliasing_error(position, t)
-        force = self.space.basis.aliasing(lambda values: self.gradient(values, t), position)
+        force = self.space.aliasing(lambda values: self.slope(values, t), position)
         stiffest = jnp.max(jnp.abs(multiply(self.stiffness(), jnp.ones_like(position))))
         return jnp.where(stiffest > 0, force / jnp.where(stiffest > 0, stiffest, 1.0), 0.0)
 
@@ -208,7 +251,7 @@ class FieldSystem(GridSystem):
         density = jnp.abs(field * (linear if self.semilinear else self.full_gradient(field, t)))
         if self.separable:
             density += y[1] * self.flow(y[1])
-        return math.prod(self.space.spacing) * totals(times(self.space.basis.weights, density))[0]
+        return self.space.cell * totals(times(self.space.basis.weights, density))[0]
 
     def staged(self, state: PyTree) -> tuple[Self, PyTree]:
         names, space = self.names, self.space
@@ -223,9 +266,13 @@ class FieldSystem(GridSystem):
             quadratic = matrix.simplified()
             semilinear = self._is_semilinear(matrix)
         argument = components.densities() if self.is_complex else components
+        walls = stage_walls(space, components)
+        if walls is not None and len(names) == 2:
+            walls = replace(walls, inertia=np.ones((), real_dtype()))
         return replace(
             self,
-            space=space.staged(components.pack_numbers),
+            space=space.without_data(),
+            walls=walls,
             potential=stage_potential(self.potential, space, argument),
             dispersion=None,
             damping=None,
@@ -245,8 +292,44 @@ class FieldSystem(GridSystem):
         return self.to_modes(values.reshape(*parts, *self.components.shape, *self.space.shape))
 
     def unpack(self, y: Modes) -> PyTree:
+        return self._as_state(self.to_values(y))
+
+    def state_at(self, y: Modes, t: Scalar) -> PyTree:
+        if self.walls is None or not self.has_lift:
+            return self.unpack(y)
+        return self._as_state(
+            self.to_values(y) + self.walls.state_lift(self.space, t, self.separable)
+        )
+
+    def grid_error(self, position: Modes, change: Modes, t: Scalar) -> tuple[Scalar, ...]:
+        if self.walls is None or not self.has_lift:
+            return self.space.errors(position, change, None)
+        lift = self.position(self.walls.state_lift(self.space, t, self.separable))
+        return self.space.errors(position, change, lift)
+
+    def _as_state(self, values: Values) -> PyTree:
         state = self.formulation.state
-        return state.unpack(self.to_values(y).reshape(*state.shape, *self.space.shape))
+        return state.unpack(values.reshape(*state.shape, *self.space.shape))
+
+    def with_larger_linear_part(self, span: Float[Array, "2"]) -> Self:
+        # A subclass that gives `flow` itself has written it in the modes of its own space.
+        is_modal = type(self).flow_matrix is not FieldSystem.flow_matrix
+        if not (
+            is_modal and self.semilinear and may_vary_in_space(self.potential, self.space.shape)
+        ):
+            return self
+        with jax.ensure_compile_time_eval():
+            bare = replace(self, walls=None, force=None)
+            linear = self.quadratic, self.flow_matrix()
+            trap = find_trap(self.space, self.components, *linear, *read_curvatures(bare, span))
+        if trap is None:
+            return self
+        system = replace(self, space=trap.space, quadratic=trap.stiffness, trap=trap.potential)
+        return system._with_flow(trap.flow)
+
+    def _with_flow(self, flow: Multiplier) -> Self:
+        """In the modes of a new space. A `flow_matrix` that asks the space needs nothing."""
+        return self
 
     def fault(self, y: Modes, t: Scalar) -> Int[Array, ""]:
         checks = [jnp.all(jnp.isfinite(entry)) for entry in jax.tree.leaves(self.quadratic)]

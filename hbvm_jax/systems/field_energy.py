@@ -4,19 +4,18 @@ An eager `solve` does this in every call, so all that depends on the program alo
 """
 
 import functools
-import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.extend import core
 from jaxtyping import Array, PyTree
 
-from ..results.trajectory import COORDINATES
-from ..spaces import Space
+from ..spaces import Space, calculus
+from ..spaces.basis import Basis
 from ..spaces.mode_matrix import ModeMatrix
-from ..spaces.symbols import multiplication
 from ..tracing import arguments, jaxprs
 from ..tracing.staging import Program, Staged, stage
 from ..tracing.transforms import as_array, real_dtype
@@ -40,6 +39,8 @@ class SplitEnergy(NamedTuple):
     reads: frozenset[int]
     #: Whether the rest has no derivative, nor anything else that could be stiff.
     is_pointwise: bool
+    #: Of the highest derivative in the rest, along each axis.
+    orders: tuple[int, ...]
 
     def potential(self, components: Components, space: Space) -> Staged:
         """The rest as a function of t and of these `components`, which are the first fields'."""
@@ -48,11 +49,11 @@ class SplitEnergy(NamedTuple):
 
 
 def split_energy(energy: Callable[..., Any], space: Space, components: Components) -> SplitEnergy:
-    axes = COORDINATES[: len(space.shape)]
+    axes = space.coordinate_axes
     wanted = arguments.requested_names("H", energy, 1, (*axes, "t"))
 
     def total(fields: list[Array], t: Scalar) -> Scalar:
-        extra = {name: t if name == "t" else space.grid[axes.index(name)] for name in wanted}
+        extra = {name: t if name == "t" else space.grid[axes[name]] for name in wanted}
         state = components.structure.unflatten(fields)
         value = arguments.energy_value("H", components.call("H", energy, state, **extra))
         if value.ndim:
@@ -65,7 +66,7 @@ def split_energy(energy: Callable[..., Any], space: Space, components: Component
     staged = opened("H", total, space, components.shapes(space.shape), arguments.shaped())
     forms, jaxpr = Forms(staged, components, space.basis), staged.program.jaxpr
     with jax.ensure_compile_time_eval():
-        volume, form = math.prod(space.spacing), forms.of(jaxpr.outvars[0])
+        volume, form = space.cell, forms.of(jaxpr.outvars[0])
         nothing = ModeMatrix({}, components.size, space.basis)
         matrix = (form.real * (2 / volume)).symmetrized() if form else nothing
 
@@ -78,7 +79,7 @@ def split_energy(energy: Callable[..., Any], space: Space, components: Component
         else None
         for eqn in jaxpr.eqns
     )
-    rest, *traits = _rest(staged.program, quadratic, len(components.names))
+    rest, *traits = _rest(staged.program, quadratic, len(components.names), space.basis)
     return SplitEnergy(
         matrix, rest.given([as_array(volume, real_dtype()), *staged.constants]), *traits
     )
@@ -87,7 +88,7 @@ def split_energy(energy: Callable[..., Any], space: Space, components: Component
 def opened(name: str, function: Callable[..., PyTree], space: Space, *inputs: PyTree) -> Staged:
     """A user's function, staged in the shape in which `Forms` can read it."""
     staged = arguments.stage_function(name, function, *inputs)
-    return _opened(staged.program, multiplication(space.basis).__name__).given(staged.constants)
+    return _opened(staged.program, calculus.suffix(space.basis)).given(staged.constants)
 
 
 @functools.lru_cache(maxsize=32)
@@ -96,7 +97,9 @@ def _opened(program: Program, kept: str) -> Staged:
 
 
 @functools.lru_cache(maxsize=32)
-def _rest(program: Program, quadratic: Quadratic, fields: int) -> tuple[Staged, Any, Any]:
+def _rest(
+    program: Program, quadratic: Quadratic, fields: int, basis: Basis
+) -> tuple[Staged, Any, Any, Any]:
     """The output less its quadratic term, over the volume of a cell, which is the first input."""
 
     def rest(volume: Scalar, *inputs: Array) -> Scalar:
@@ -121,7 +124,12 @@ def _rest(program: Program, quadratic: Quadratic, fields: int) -> tuple[Staged, 
     jaxpr = staged.program.jaxpr
     live, variables = jaxprs.live(jaxpr), jaxpr.invars[-1 - fields : -1]
     reads = frozenset(i for i, var in enumerate(variables) if var in live)
-    return staged, reads, _is_pointwise(jaxpr, variables, live)
+    return (
+        staged,
+        reads,
+        _is_pointwise(jaxpr, variables, live),
+        derivative_orders(jaxpr, variables, basis),
+    )
 
 
 @functools.lru_cache(maxsize=32)
@@ -141,6 +149,24 @@ def _on_components(
 
     values = arguments.shaped(*components.shape, *grid)
     return stage(potential, program.inputs[:constants], values, arguments.shaped())
+
+
+def derivative_orders(jaxpr: core.Jaxpr, fields: list[Any], basis: Basis) -> tuple[int, ...]:
+    """How often the outputs differentiate `fields` along each axis."""
+    none = np.zeros(len(basis.axes), int)
+    orders = dict.fromkeys(fields, none)
+
+    def highest(atoms: Sequence[Any]) -> Any:
+        known = [orders[atom] for atom in atoms if isinstance(atom, core.Var) and atom in orders]
+        return np.max(known, axis=0) if known else None
+
+    for eqn in jaxpr.eqns:
+        if (order := highest(eqn.invars)) is not None:
+            for inner in jaxprs.nested([eqn]):
+                if call := calculus.call_in(inner, basis):
+                    order[call.axis] += call.order
+            orders.update(dict.fromkeys(eqn.outvars, order))
+    return tuple(map(int, none if (order := highest(jaxpr.outvars)) is None else order))
 
 
 def _is_pointwise(jaxpr: core.Jaxpr, fields: list[Any], live: set[core.Var]) -> bool:

@@ -1,6 +1,5 @@
 """Damping and forcing: the terms of an equation that come from no energy, and so do work."""
 
-import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -9,7 +8,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from ..results.trajectory import COORDINATES
 from ..spaces import Space
 from ..tracing import arguments
 from ..tracing.staging import Staged
@@ -60,17 +58,11 @@ def stage_force(
 
 
 def _at(name: str, tree: PyTree, space: Space, t: Scalar) -> PyTree:
-    offered = dict(zip(COORDINATES, space.grid, strict=False)) | {"t": t}
+    offered = {name: space.grid[i] for name, i in space.coordinate_axes.items()} | {"t": t}
 
     def call(label: str, function: Callable[..., Any]) -> Any:
         names = arguments.requested_names(label, function, 0, list(offered))
-        if names and _takes_no_keywords(function):
-            return on_grid(label, lambda: function(*(offered[name] for name in names)))
-        return on_grid(label, lambda: function(**{name: offered[name] for name in names}))
+        values = {name: offered[name] for name in names}
+        return on_grid(label, lambda: arguments.call_by_name(function, values))
 
     return sampled(name, tree, space.shape, call)
-
-
-def _takes_no_keywords(function: Callable[..., Any]) -> bool:
-    first = next(iter(inspect.signature(function).parameters.values()))
-    return first.kind is first.POSITIONAL_ONLY

@@ -13,32 +13,42 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
+from ..spaces import calculus
 from ..spaces.basis import Basis
 from ..spaces.mode_matrix import ModeMatrix, Place, is_zero
-from ..spaces.symbols import multiplication
+from ..spaces.periodic import PeriodicAxis
 from ..tracing import jaxprs
 from ..tracing.staging import Staged
-from ..tracing.transforms import as_array, is_traced
+from ..tracing.transforms import as_array, is_traced, real_dtype
 from .components import Components
 
 
 class Form(NamedTuple):
     """Of degree 1, the whole of a value: rows that act on the components y. Of degree 2, a term of
-    a value: matrices A such that its sum over the grid is that of y·Ay."""
+    a value: matrices A such that its quadrature is that of y·Ay."""
 
     degree: int
     real: ModeMatrix
     imaginary: ModeMatrix
+    #: The axes with ends along which the rows give a field's slope. The slopes of the modes are
+    #: orthogonal to each other, and not to the modes.
+    slopes: frozenset[int] = frozenset()
 
     def scaled(self, a: Any, b: Any = 0.0) -> "Form":
         """Times a + ib."""
-        degree, real, imaginary = self
-        return Form(degree, real * a - imaginary * b, real * b + imaginary * a)
+        degree, real, imaginary, slopes = self
+        return Form(degree, real * a - imaginary * b, real * b + imaginary * a, slopes)
 
-    def plus(self, other: "Form") -> "Form":
-        return Form(self.degree, self.real + other.real, self.imaginary + other.imaginary)
+    def plus(self, other: "Form") -> "Form | None":
+        if self.slopes != other.slopes:
+            return None
+        return self._replace(
+            real=self.real + other.real, imaginary=self.imaginary + other.imaginary
+        )
 
-    def times(self, other: "Form") -> "Form":
+    def times(self, other: "Form") -> "Form | None":
+        if self.slopes != other.slopes:
+            return None
         a, b = self.real.adjoint(), self.imaginary.adjoint()
         return Form(2, a @ other.real - b @ other.imaginary, a @ other.imaginary + b @ other.real)
 
@@ -48,7 +58,7 @@ class Forms:
 
     def __init__(self, function: Staged, components: Components, basis: Basis) -> None:
         jaxpr, constants = function.program.jaxpr, function.constants
-        self._multiplication = multiplication(basis).__name__
+        self._basis = basis
         self._values = dict(zip(jaxpr.invars, constants, strict=False))
         #: For each value that depends on no input, the equation that makes it.
         self._makers: dict[core.Var, Any] = {}
@@ -74,7 +84,7 @@ class Forms:
     def of_operands(self, eqn: Any) -> list[Form | None]:
         """But for a total that is broadcast over the grid again."""
         shape = getattr(eqn.outvars[0].aval, "shape", None) if eqn.outvars else None
-        is_sum = eqn.primitive.name == "reduce_sum" and shape == ()
+        is_sum = self._is_quadrature(eqn) and shape == ()
         return [
             form if (form := self.of(atom)) and (is_sum or atom.aval.shape == shape) else None
             for atom in eqn.invars
@@ -102,8 +112,8 @@ class Forms:
                 return first.scaled(*(x if is_zero(x) else x / (a * a + b * b) for x in (a, -b)))
             case "integer_pow" if eqn.params["y"] == 2 and first.degree == 1:
                 return first.times(first)
-            case "reduce_sum" if first.degree == 2:
-                return first
+            case "reduce_sum" | "jit" if self._is_quadrature(eqn):
+                return first if first.degree == 2 else None
             case "reshape" | "copy" | "broadcast_in_dim" if eqn.params.get("dimensions") is None:
                 return first
             case "neg":
@@ -112,15 +122,37 @@ class Forms:
                 return first._replace(imaginary=first.imaginary * -1.0)
             case "real" | "imag":
                 part = first.real if name == "real" else first.imaginary
-                return Form(first.degree, part, part * 0.0)
+                return first._replace(real=part, imaginary=part * 0.0)
             case "convert_element_type":
                 before, after = eqn.invars[0].aval.dtype, eqn.outvars[0].aval.dtype
                 return first if np.can_cast(before, after) else None
-            case "jit" if eqn.params["name"] == self._multiplication and first:
-                if first.degree == 1 and all(map(self._is_constant, eqn.invars[1:])):
+            case "jit" if (
+                first and first.degree == 1 and (call := calculus.call_in(eqn, self._basis))
+            ):
+                if call.operation == "derivative":
+                    return self._derivative(first, call.axis, call.order)
+                if not first.slopes and all(map(self._is_constant, eqn.invars[1:])):
                     a, b = (as_array(self._value(atom)) for atom in eqn.invars[1:])
                     return first._replace(real=first.real * a + first.real.times_i() * b)
         return None
+
+    def _derivative(self, form: Form, index: int, order: int) -> Form | None:
+        axis, j, real = self._basis.axes[index], self._basis.indices[index], form.real
+        if isinstance(axis, PeriodicAxis):
+            real = real.times_i() if order % 2 else real
+            return form._replace(real=real * axis.symbol(j, order).astype(real_dtype()))
+        # The slope of a mode's slope is −λ times that mode, but not along a radius.
+        total = order + (index in form.slopes)
+        if axis.dimension > 1 and total > 1:
+            return None
+        factor = (-1) ** (total // 2) * axis.eigenvalues(j) ** (order / 2)
+        slopes = form.slopes ^ {index} if order % 2 else form.slopes
+        return form._replace(real=real * factor.astype(real_dtype()), slopes=slopes)
+
+    def _is_quadrature(self, eqn: Any) -> bool:
+        if eqn.primitive.name == "reduce_sum":
+            return calculus.is_uniform(self._basis)
+        return calculus.call_in(eqn, self._basis) == calculus.Call("quadrature")
 
     def _sum(self, eqn: Any, a: Form | None, b: Form | None) -> Form | None:
         if a and b and a.degree == b.degree:

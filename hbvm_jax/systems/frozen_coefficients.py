@@ -1,8 +1,8 @@
 """A matrix for each mode that stands in for a Jacobian whose stiff part varies in space.
 
-Near a point, the Jacobian acts much as one with its coefficients frozen there, and the response to
-an impulse gives that for all modes at once. Two points are taken, between which the coefficients
-differ most. Their mean serves Newton's matrix, and their difference tells how far off that can be.
+Near a point, the Jacobian acts much as one with its coefficients frozen there. Two such are taken,
+which differ most. Their mean serves Newton's matrix, and their difference tells how far off that
+can be. In a periodic box, the response to an impulse gives one for all modes at once.
 """
 
 import math
@@ -15,6 +15,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..spaces.basis import Basis
+from ..spaces.fourier import FourierBasis
 from ..spaces.mode_matrix import Dense, as_dense
 from ..tracing.transforms import epsilon, real_dtype, times
 from .blocks import Blocks
@@ -32,22 +33,7 @@ class FrozenCoefficients(eqx.Module):
     bound: Float[Array, "size size *modes"]
     basis: Basis = eqx.field(static=True)
 
-    def __init__(self, rate: Callable[[Modes], Modes], y: Modes, size: int, basis: Basis) -> None:
-        _, jacobian = jax.linearize(rate, y)
-        grid = tuple(axis.points for axis in basis.axes)
-
-        def responses(shapes: Float[Array, "2 *grid"]) -> Float[Array, "2 size size *grid"]:
-            """To each of `shapes` in each component, which is the first axis after them."""
-            units = np.eye(size, dtype=y.dtype).reshape(1, size, size, *[1] * len(grid))
-            inputs = basis.to_modes(units * shapes[:, None, None]).reshape(-1, *y.shape)
-            return basis.to_grid(jax.vmap(jacobian)(inputs)).reshape(2, size, size, *grid)
-
-        places = _most_different(responses, basis)
-        impulses = jax.nn.one_hot(places, math.prod(grid), dtype=y.dtype).reshape(2, *grid)
-        first, second = (
-            as_dense(basis.to_modes(_from_origin(response, place, grid)), basis)
-            for response, place in zip(responses(impulses), places, strict=True)
-        )
+    def __init__(self, first: Dense, second: Dense, basis: Basis) -> None:
         middle, half = (
             jnp.where(jnp.isfinite(x), x / 2, 0) for x in (first + second, first - second)
         )
@@ -93,11 +79,32 @@ class FrozenCoefficients(eqx.Module):
         return jnp.abs(h) / (1 + jnp.abs(h) * self.frequencies())
 
 
+def from_impulses(
+    rate: Callable[[Modes], Modes], y: Modes, size: int, basis: FourierBasis
+) -> FrozenCoefficients:
+    _, jacobian = jax.linearize(rate, y)
+    grid = tuple(axis.points for axis in basis.axes)
+
+    def responses(shapes: Float[Array, "2 *grid"]) -> Float[Array, "2 size size *grid"]:
+        """To each of `shapes` in each component, which is the first axis after them."""
+        units = np.eye(size, dtype=y.dtype).reshape(1, size, size, *[1] * len(grid))
+        inputs = basis.to_modes(units * shapes[:, None, None]).reshape(-1, *y.shape)
+        return basis.to_grid(jax.vmap(jacobian)(inputs)).reshape(2, size, size, *grid)
+
+    places = _most_different(responses, basis)
+    impulses = jax.nn.one_hot(places, math.prod(grid), dtype=y.dtype).reshape(2, *grid)
+    first, second = (
+        as_dense(basis.to_modes(_from_origin(response, place, grid)), basis)
+        for response, place in zip(responses(impulses), places, strict=True)
+    )
+    return FrozenCoefficients(first, second, basis)
+
+
 def _frequencies(moduli: Float[Array, "size size *modes"]) -> PerMode:
     return jnp.sqrt(jnp.max(jnp.sum(moduli * moduli.swapaxes(0, 1), axis=1), axis=0))
 
 
-def _most_different(responses: Callable[[Array], Array], basis: Basis) -> Array:
+def _most_different(responses: Callable[[Array], Array], basis: FourierBasis) -> Array:
     """Two points, by their flat index, at which a short wave meets very different coefficients."""
     lines = (
         2 * np.pi * (axis.modes // 2) * np.arange(axis.points) / axis.points for axis in basis.axes

@@ -1,11 +1,13 @@
-"""What a system takes from its space alone: transforms, sums, sizes and the grid's error."""
+"""What a system takes from its space alone: transforms, sums and sizes."""
 
 import math
+from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..spaces import Space
+from ..spaces import Space, calculus
 from ..tracing.transforms import epsilon, times, totals
 from .system import Modes, Scalar, System, Values
 
@@ -18,31 +20,45 @@ class GridSystem(System):
 
     is_field = True
 
+    @property
+    def outruns_any_step(self) -> bool:
+        return not calculus.is_uniform(self.space.basis)
+
     def to_values(self, modes: Modes) -> Values:
-        return self.space.basis.to_grid(modes)
+        return self.space.to_grid(modes)
 
     def to_modes(self, values: Values) -> Modes:
-        return self.space.basis.to_modes(values)
+        return self.space.to_modes(values)
 
     def inner(self, a: Modes, b: Modes) -> Scalar:
         return self.space.inner(a, b)
 
     def total(self, values: Values) -> Scalar:
-        return math.prod(self.space.spacing) * jnp.sum(values)
+        return self.space.cell * jnp.sum(calculus.weighted(self.space.basis, values))
 
     def magnitude(self, modes: Modes, leading: int = 0) -> Float[Array, "..."]:
         # The sum of the amplitudes bounds the largest value, and needs no transform.
-        amplitudes = times(self.space.basis.amplitudes, jnp.abs(modes))
+        amplitudes = times(self.space.amplitudes(), jnp.abs(modes))
         return jnp.sum(amplitudes.reshape(*modes.shape[:leading], -1), axis=-1)
 
     def norms(self, *positions: Modes) -> tuple[Scalar, ...]:
-        return totals(*(times(self.space.basis.amplitudes, modes) for modes in positions))
+        return totals(*(times(self.space.amplitudes(), modes) for modes in positions))
 
-    def grid_error(self, position: Modes, change: Modes) -> tuple[Scalar, ...]:
-        return self.space.basis.errors(position, change)
+    def variation(self, density: Callable[[Values], Array], values: Values) -> Values:
+        """δ/δu of the integral of `density`. One that is a single number has been summed."""
+        basis = self.space.basis
+
+        def total(values: Values) -> Scalar:
+            terms = density(values)
+            return jnp.sum(calculus.weighted(basis, terms) if terms.ndim else terms)
+
+        return calculus.weighted(basis, jax.grad(total)(values), -1)
 
     def volume(self, position: Modes) -> Scalar | float:
-        return math.prod(self.space.spacing) * math.prod(self.space.shape)
+        sizes = (
+            x.points if x.weights is None else float(x.weights.sum()) for x in self.space.basis.axes
+        )
+        return self.space.cell * math.prod(sizes)
 
     def perturbation(self, y: Modes) -> Modes:
         """As smooth as `y`, with the slowest modes added; all modes, if `y` is uniform."""

@@ -11,6 +11,7 @@ from ..tracing.staging import Staged
 from ..tracing.transforms import replace
 from .components import Components
 from .dispersion import grows
+from .energy_at_walls import check_derivatives, walls_of
 from .field import FieldSystem, Formulation
 from .field_energy import SplitEnergy, split_energy
 from .sampling import initial_fields, initial_pair
@@ -25,7 +26,8 @@ class HamiltonianField(FieldSystem):
     is. The stiff linear part is found from H and the flow, and need not be declared.
 
     Args:
-        space: Any space. If it has ends, their data must be zero.
+        space: Any space. The data at its ends are those of q, or of all the fields if p has a
+            derivative or there is a `flow`.
         H: A pure JAX function of y that returns one real number, usually through `space.integrate`,
             `space.diff` and `space.apply`. After y it may name `x`, `y`, `z`, `t`.
         flow: A linear, skew-symmetric function that takes and returns a pytree like y. By default
@@ -62,10 +64,10 @@ class HamiltonianField(FieldSystem):
 
     def staged(self, state: PyTree) -> tuple[Self, PyTree]:
         space = self.space
-        space.require_zero_ends("HamiltonianField")
         fields = self._initial(state)
         whole = Components.of("y", fields)
         energy = split_energy(self.potential, space, whole)
+        check_derivatives(energy, space)
         flow: Any
         is_valid: Any
         names: tuple[str, ...]
@@ -76,29 +78,31 @@ class HamiltonianField(FieldSystem):
             names = ("psi" if all(whole.is_complex) else "u",)
 
         quadratic, half = energy.quadratic, whole.size // 2
-        if self.skew_map is None and _is_separable(energy, whole, space):
-            components = Components.of("y[0]", fields[0])
+        first = Components.of("y[0]", fields[0]) if self.skew_map is None else None
+        if first is not None and _is_separable(energy, whole, space):
             quadratic, flow = (energy.quadratic.moved(-i, -i, half) for i in (0, half))
-            formulation, flow = Formulation(names, whole, components, True), flow.simplified()
+            formulation, flow = Formulation(names, whole, first, True), flow.simplified()
         else:
             formulation = Formulation(
                 names, whole, whole, _is_semilinear(energy, flow, whole, space)
             )
-        if space.ends and not formulation.semilinear:
-            raise ValueError(
-                "Between ends, the derivatives in H must be quadratic with constant coefficients, "
-                "and act on every field that the rest of H depends on. Use a periodic space."
-            )
+        walls, suits_walls = walls_of(energy, space, whole, first, formulation.parts == 2)
+        if suits_walls is not None:
+            is_valid = suits_walls if is_valid is None else is_valid & suits_walls
 
         return replace(
             self,
-            space=space.staged(formulation.components.pack_numbers),
+            space=space.without_data(),
+            walls=walls,
             potential=energy.potential(formulation.components, space),
             quadratic=quadratic.simplified(),
             skew_map=flow,
             formulation=formulation,
             is_valid=is_valid,
         ), fields
+
+    def _with_flow(self, flow: Multiplier) -> Self:
+        return replace(self, skew_map=flow)
 
     def explain(self, state: PyTree, t: Scalar) -> str:
         # A transform in H spreads one bad point over all.

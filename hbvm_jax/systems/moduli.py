@@ -19,7 +19,7 @@ from ..tracing.transforms import is_traced
 def with_smooth_moduli(
     function: Callable[..., PyTree], kept: str | None = None
 ) -> Callable[..., PyTree]:
-    """`function`, with the jitted calls in it opened, but for those that have the name `kept`."""
+    """`function`, with the jitted calls in it opened, but for those whose name ends in `kept`."""
 
     def smooth(*args: PyTree) -> PyTree:
         program, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
@@ -27,7 +27,7 @@ def with_smooth_moduli(
         moduli: dict[int, tuple[Array, Array]] = {}
 
         def apply(eqn: Any, operands: list[Any]) -> Any:
-            if eqn.primitive.name == "jit" and eqn.params["name"] != kept:
+            if eqn.primitive.name == "jit" and not (kept and eqn.params["name"].endswith(kept)):
                 return jaxprs.interpret(next(jaxprs.inner_programs(eqn)), operands, apply)
             if power := _even_power(eqn, operands):
                 _, z = moduli.get(id(operands[0]), (None, None))

@@ -27,7 +27,7 @@ _WRONG_SHAPE = IndexError, ValueError, TypeError
 def stage_potential(potential: Callable[..., Any], space: Space, fields: Components) -> Staged:
     """`potential` as a function of the components of the whole `fields`, and of t."""
     shape, number = space.shape, arguments.shaped()
-    axes = COORDINATES[: len(shape)]
+    axes = space.coordinate_axes
     wanted = arguments.requested_names("potential", potential, 1, (*axes, "t"))
 
     def density(u: PyTree, coordinates: dict[str, Array], t: Scalar) -> Array:
@@ -36,7 +36,7 @@ def stage_potential(potential: Callable[..., Any], space: Space, fields: Compone
 
     def on_grid(values: Values, t: Scalar) -> Float[Array, "*grid"]:
         u, point = fields.unpack(values), fields.structure.unflatten(fields.shapes(()))
-        coordinates = {a: space.grid[i] for i, a in enumerate(axes) if a in wanted}
+        coordinates = {a: space.grid[i] for a, i in axes.items() if a in wanted}
         program = _at_one_point(density, point, dict.fromkeys(coordinates, number), number)
         if program is None:
             # As with a closure over an array on the grid.

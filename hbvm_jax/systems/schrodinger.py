@@ -48,16 +48,19 @@ class Schrodinger(FieldSystem):
     def density(self, values: Values, t: Scalar) -> Float[Array, "*grid"]:
         return self.potential(self._densities(values) + _vacuum(), t) / 2
 
-    def gradient(self, values: Values, t: Scalar) -> Values:
+    def slope(self, values: Values, t: Scalar) -> Values:
         frequency = self.frequency(self._densities(values), t)
         return (jnp.expand_dims(frequency, self._parts) * self._pairs(values)).reshape(values.shape)
 
     def nonconservative(self, values: Values, rates: Values, t: Scalar) -> Values:
-        # The damping acts on ψ itself, and the flow will multiply by −i.
+        # The flow will multiply by −i.
         real, imaginary = jnp.unstack(
-            self._pairs(super().nonconservative(rates, values, t)), axis=self._parts
+            self._pairs(super().nonconservative(values, rates, t)), axis=self._parts
         )
         return jnp.stack([imaginary, -real], self._parts).reshape(values.shape)
+
+    def damped(self, values: Values, rates: Values, t: Scalar) -> Values:
+        return self._lifted(values, t)
 
     def weighted_curvature(self, values: Values, t: Scalar) -> Shift:
         # A change of ψ turns at f′ + ρf″. The second term is largest at the peaks of ρ, and so is
@@ -65,14 +68,21 @@ class Schrodinger(FieldSystem):
         rho, grid = self._densities(values), tuple(range(self._parts + 1, 0))
         frequency, stiffening = jax.jvp(lambda rho: self.frequency(rho, t), (rho,), (rho,))
         weights = rho / jnp.maximum(jnp.mean(rho, grid, keepdims=True), jnp.finfo(rho.dtype).tiny)
+        if self.trap is not None:
+            frequency -= jnp.take(
+                self._pairs(jnp.broadcast_to(self.trap, values.shape)), 0, self._parts
+            )
         mean = jnp.mean(frequency + weights * stiffening, grid)
         mean = jnp.where(jnp.isfinite(mean), mean, 0.0)
         return jnp.repeat(mean, 2) if mean.ndim else mean
 
     def frequency(self, rho: Densities, t: Scalar) -> Densities:
         """f′(ρ), the rate at which the potential turns the phase."""
-        slope = jax.grad(lambda rho: jnp.sum(self.potential(rho + _vacuum(), t)))
-        return with_forward_mode(self.potential, lambda: slope(rho))
+
+        def density(rho: Densities) -> Float[Array, "*grid"]:
+            return self.potential(rho + _vacuum(), t)
+
+        return with_forward_mode(self.potential, lambda: self.variation(density, rho))
 
     def fault(self, y: Modes, t: Scalar) -> Int[Array, ""]:
         # The force f′ψ must vanish with ψ, as it does for ρ ln ρ and does not for √ρ.
@@ -99,17 +109,18 @@ class Schrodinger(FieldSystem):
         )
 
     def momentum(self, psi: Fields, axis: int = 0) -> PyTree[Float[Array, "*times"]]:
-        """Im ∫ ψ̄ ∂ψ along `axis`, for each field, in a periodic space.
+        """Im ∫ ψ̄ ∂ψ along a periodic `axis`, for each field.
 
         Their sum is conserved to the accuracy of the solution, if f does not depend on that
         coordinate.
         """
-        if self.space.ends:
-            raise ValueError("The ends exert a force: momentum is offered in periodic spaces only.")
+        if self.space.ends_of(axis):
+            raise ValueError(
+                "The ends exert a force: momentum is offered along periodic axes only."
+            )
 
         def momentum(psi: Array) -> Array:
-            slope = self.to_values(self.space.derivative(self.to_modes(jnp.imag(psi)), axis))
-            return 2 * self.space.integrate(jnp.real(psi) * slope)
+            return 2 * self.space.integrate(jnp.real(psi) * self.space.diff(jnp.imag(psi), axis))
 
         return jax.tree.map(momentum, psi)
 

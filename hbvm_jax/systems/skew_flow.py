@@ -11,12 +11,13 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..spaces import Space
+from ..spaces.fourier import FourierBasis
 from ..spaces.mode_matrix import ModeMatrix, Place
 from ..tracing import arguments
 from ..tracing.staging import Staged
 from ..tracing.transforms import as_array, concrete, epsilon, real_dtype
 from .components import Components
-from .field_energy import opened
+from .field_energy import derivative_orders, opened
 from .forms import Forms
 from .system import Values
 
@@ -45,6 +46,18 @@ def stage_flow(
     skew: Any
     function = opened("flow", on_fields, space, components.shapes(space.shape))
     matrix = _matrix(function, space, components)
+    if matrix is None and not isinstance(space.basis, FourierBasis):
+        jaxpr = function.program.jaxpr
+        orders = derivative_orders(jaxpr, jaxpr.invars[-len(components.names) :], space.basis)
+        if any(n % 2 and axis.ends for n, axis in zip(orders, space.basis.axes, strict=True)):
+            raise ValueError(
+                "flow takes an odd derivative along an axis with ends, where that is not skew: "
+                "energy would cross them. Make that axis periodic."
+            )
+        raise ValueError(
+            f"In {space!r}, flow must be linear with constant coefficients. Move the rest into H, "
+            "or use one FourierGalerkin or periodic FiniteDifference for the whole box."
+        )
     if matrix is None:
         values = arguments.shaped(*components.shape, *space.shape)
         staged = arguments.stage_function("flow", on_values, values)
@@ -89,7 +102,7 @@ def _matrix(function: Staged, space: Space, components: Components) -> ModeMatri
     rows = [ModeMatrix({}, size, space.basis)]
     for i, atom in enumerate(function.program.jaxpr.outvars):
         form, first = forms.of(atom), components.owners.index(i)
-        if form and form.degree == 1:
+        if form and form.degree == 1 and not form.slopes:
             rows += [form.real.moved(first, 0, size), form.imaginary.moved(first + 1, 0, size)]
         elif not forms.is_zero(atom):
             return None

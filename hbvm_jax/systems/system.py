@@ -46,6 +46,11 @@ class Dynamics(eqx.Module):
         return False
 
     @property
+    def outruns_any_step(self) -> bool:
+        """Whether its fastest modes are beyond the reach of every step worth taking."""
+        return False
+
+    @property
     def is_conservative(self) -> bool:
         """Whether w vanishes."""
         return True
@@ -93,6 +98,10 @@ class Dynamics(eqx.Module):
         return None
 
     def source(self, t: Scalar) -> Modes | None:
+        return None
+
+    def lift_and_rate(self, t: Scalar) -> tuple[Values, Values] | None:
+        """The part of the position that the ends prescribe, and its derivative in time."""
         return None
 
     def curvature(self, values: Values, t: Scalar) -> Shift:
@@ -169,11 +178,19 @@ class System(Dynamics):
     @abc.abstractmethod
     def unpack(self, y: Modes) -> PyTree: ...
 
+    def state_at(self, y: Modes, t: Scalar) -> PyTree:
+        """`unpack`, with any part of the state that is prescribed."""
+        return self.unpack(y)
+
+    def with_larger_linear_part(self, span: Float[Array, "2"]) -> Self:
+        """The same equation, with as much of its stiffness in Λ as is worth having there."""
+        return self
+
     @abc.abstractmethod
     def energies(self, y: Modes, t: Scalar) -> tuple[Scalar, Scalar]:
         """The energy to report, and the Hamiltonian, which also holds terms that count as work."""
 
-    def grid_error(self, position: Modes, change: Modes) -> tuple[Scalar, ...]:
+    def grid_error(self, position: Modes, change: Modes, t: Scalar) -> tuple[Scalar, ...]:
         """The errors that a grid adds during `change` and has left in `position`, and the size."""
         zero = jnp.zeros((), position.dtype)
         return zero, zero, *self.norms(position)

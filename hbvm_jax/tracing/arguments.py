@@ -145,6 +145,14 @@ def requested_names(
     return [p.name for p in rest if p.name in offered]
 
 
+def call_by_name(function: Callable[..., Any], values: dict[str, Any]) -> Any:
+    """`values` are for the `requested_names`, in their order."""
+    parameters = inspect.signature(function).parameters if values else {}
+    if any(p.kind is p.POSITIONAL_ONLY for p in parameters.values()):
+        return function(*values.values())
+    return function(**values)
+
+
 def stage_function(name: str, function: Callable[..., PyTree], *args: PyTree) -> Staged:
     with tracing(name):
         return stage(function, *args)

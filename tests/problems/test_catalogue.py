@@ -23,7 +23,13 @@ ERRORS = {
     "q-ball": 1e-8,
 }
 # These have no formula for the whole solution, and tests of their own.
-APART = {"schrodinger-poisson", "rotating-condensate", "josephson-junction", "absorbing-layer"}
+APART = {
+    "schrodinger-poisson",
+    "rotating-condensate",
+    "josephson-junction",
+    "absorbing-layer",
+    "oscillon",
+}
 
 
 @pytest.mark.slow
@@ -77,6 +83,24 @@ def test_a_packet_does_not_come_back_from_an_absorbing_layer():
     assert drift(solution) < 1e-13
 
 
+@pytest.mark.slow
+def test_an_oscillon_outlives_its_radiation():
+    problem = hb.problems.get("oscillon")
+    solution = problem.solve(t_eval=np.append(0, np.linspace(190, 200, 21)))
+    # The Gaussian bubble's energy, term by term.
+    exact = np.pi**1.5 * (3 * 2.7 / 2**0.5 + 2.7**3 * (2**0.5 - 8 / 27**0.5 + 0.5))
+    assert solution.energy[0] == pytest.approx(exact, 1e-10)
+    assert solution.work[-1] < -exact / 5
+    assert np.ptp(problem.system.space.evaluate(solution.ys[0][1:], 0)) > 1.5
+    assert drift(solution) < 1e-12 * exact
+
+
+@pytest.mark.slow
+def test_a_named_problem_between_spectral_walls():
+    problem = hb.problems.get("phi4-kink", space="legendre", points=120, elements=4)
+    assert problem.error(problem.solve())[-1] < 1e-8
+
+
 def test_the_kink_antikink_before_it_meets_the_ends():
     problem = hb.problems.get("kink-antikink")
     assert problem.error(problem.solve(t_span=(0, 10)))[-1] < 1e-6
@@ -99,6 +123,8 @@ def test_the_exact_solution_is_smooth_through_the_double_pole():
         ("sine-gordon", {"gamma": 0}, "gamma must be positive"),
         ("sine-gordon", {"space": "fourier", "boundary": "neumann"}, "use finite-difference"),
         ("sine-gordon", {"boundary": "open"}, "boundary must be one of"),
+        ("sine-gordon", {"elements": 2}, "Only a Legendre space"),
+        ("oscillon", {"space": "fourier"}, "radial"),
         ("kdv-soliton", {"boundary": "dirichlet"}, "periodic"),
         ("bbm", {"speed": 0.5}, "speed must lie between 1 and inf"),
         ("camassa-holm", {"boundary": "neumann"}, "needs a periodic space"),

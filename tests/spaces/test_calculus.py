@@ -47,8 +47,7 @@ HINGED = hb.FiniteDifference((0, 1), 16, left=hb.Dirichlet(0), right=hb.Dirichle
         (lambda u: RING.apply(lambda k: k, u), "real field complex"),
         (lambda u: RING.diff(u, axis=1), "axis must be below 1"),
         (lambda u: RING.diff({"a": u}), "one by one"),
-        (lambda u: HINGED.diff(u), "even order"),
-        (lambda u: HINGED.apply(lambda k: 1j * k, u), "even in k"),
+        (lambda u: HINGED.apply(lambda k: 1j * k, u), "even in the wavenumber"),
     ],
 )
 def test_what_has_no_meaning_is_refused(call, message):

@@ -12,12 +12,12 @@ import scipy.integrate
 from ..equations import Equation, Field, Pair, Wave
 
 
-def _integrate(
-    rate: Callable[[Field], Pair], y0: Pair, end: float, tol: Any, solver: Any, **options: Any
+def integrate(
+    rate: Callable[[Any, Field], Pair], y0: Pair, end: float, tol: Any, solver: Any, **options: Any
 ) -> Field:
     # One array is faster than a pair.
     solution = diffrax.diffeqsolve(
-        diffrax.ODETerm(lambda t, y, args: jnp.stack(rate(y))),
+        diffrax.ODETerm(lambda t, y, args: jnp.stack(rate(t, y))),
         solver,
         0.0,
         end,
@@ -37,7 +37,7 @@ def second_order(
     solver: Any,
     **options: Any,
 ) -> Field:
-    return _integrate(lambda y: (y[1], acceleration(y[0])), y0, end, tol, solver, **options)[0]
+    return integrate(lambda t, y: (y[1], acceleration(y[0])), y0, end, tol, solver, **options)[0]
 
 
 def by_diffrax(equation: Equation, y0: Any, tol: Any, solver: Any, **options: Any) -> Field:
@@ -45,13 +45,13 @@ def by_diffrax(equation: Equation, y0: Any, tol: Any, solver: Any, **options: An
         return second_order(equation.acceleration, y0, equation.end, tol, solver, **options)
 
     # diffrax warns that its support for complex states is unfinished.
-    def rate(y: Field) -> Pair:
+    def rate(t: Any, y: Field) -> Pair:
         psi = jax.lax.complex(y[0], y[1])
         kinetic = jnp.fft.ifftn(equation.squared_wavenumbers() * jnp.fft.fftn(psi))
         frequency = equation.frequency(psi)
         return kinetic.imag + frequency * y[1], -kinetic.real - frequency * y[0]
 
-    parts = _integrate(rate, (y0.real, y0.imag), equation.end, tol, solver, **options)
+    parts = integrate(rate, (y0.real, y0.imag), equation.end, tol, solver, **options)
     return jax.lax.complex(*parts)
 
 

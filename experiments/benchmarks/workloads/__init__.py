@@ -3,11 +3,12 @@
 from collections.abc import Callable
 
 from ..harness import Workload
+from . import walls
 from .catalogue import kdv, kepler
 from .fields import CASES
 from .transformed import gradient, sweep
 
 WORKLOADS: dict[str, Callable[[], Workload]] = {
     **{name: case.workload for name, case in CASES.items()},
-    **{build.__name__: build for build in (sweep, gradient, kdv, kepler)},
+    **{build.__name__: build for build in (sweep, gradient, kdv, kepler, walls.walls)},
 }

@@ -10,7 +10,7 @@ from jaxtyping import PyTree
 
 from ..trajectory import is_solution
 
-FORMAT = 2
+FORMAT = 3
 Layout = dict[str, Any]
 Path = tuple[str, ...]
 

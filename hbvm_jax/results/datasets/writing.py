@@ -82,6 +82,8 @@ class _Writer:
             self._coordinate(prefix + name, points)[0]
             for name, points in zip(COORDINATES, solution._coordinates(), strict=False)
         )
+        for dim, weights in zip(grid, solution._weights(), strict=True):
+            self.coords[self._unused(f"{dim}_weights")] = self._per_member(dim, weights)
 
         def saved(inner: Path, values: Any) -> Layout:
             parts = labels.name_of(inner)
@@ -116,12 +118,18 @@ class _Writer:
 
     def _coordinate(self, name: str, values: np.ndarray) -> tuple[str, str]:
         """The dimension and the variable; they share a name if all members share the values."""
-        dim, first = self._unused(name), values.reshape(-1, values.shape[-1])[0]
+        dim = self._unused(name)
+        dims, values = self._per_member(dim, values)
+        variable = dim if dims == (dim,) else f"{dim}_values"
+        self.coords[variable] = dims, values
+        return dim, variable
+
+    def _per_member(self, dim: str, values: np.ndarray) -> tuple[Dims, np.ndarray]:
+        """With the dimensions of the batch only if the members differ."""
+        first = values.reshape(-1, values.shape[-1])[0]
         if np.array_equal(values, np.broadcast_to(first, values.shape), equal_nan=True):
-            self.coords[dim] = (dim,), first
-            return dim, dim
-        self.coords[f"{dim}_values"] = (*self.batch, dim), values
-        return dim, f"{dim}_values"
+            return (dim,), first
+        return (*self.batch, dim), values
 
     def _packed(self, name: str, solution: Trajectory) -> Layout:
         """The private fields as one float64 vector, which holds each of them exactly."""
@@ -133,7 +141,7 @@ class _Writer:
             columns.append(wide.reshape(*batch, math.prod(shape)).view(float))
             return {"kind": "packed", "shape": shape, "dtype": dtype}
 
-        private: PyTree = solution._setting, solution._axes, solution._checkpoint
+        private: PyTree = solution._setting, solution._axes, solution._checkpoint, solution._grid
         contents = encode(private, append)
         vector = self.array(name, np.concatenate(columns, -1), (f"{name}_index",))
         return {**vector, "contents": contents}

@@ -1,0 +1,46 @@
+import equinox as eqx
+
+from ..results.trajectory import COORDINATES
+from .basis import Basis
+from .fourier import FourierBasis
+from .periodic import PeriodicAxis
+from .space import Space
+
+
+class Product(Space):
+    """A box, a channel or a cylinder, from one space for each axis.
+
+    The coordinates are `x`, `y`, `z`, in the order of the axes. The value at an end may be a
+    function that names `t` and any of them.
+
+    Args:
+        *axes: Spaces of any kinds, with at most three axes in all.
+    """
+
+    #: The `kind` of each factor.
+    kinds: tuple[str, ...] = eqx.field(static=True)
+
+    def __init__(self, *axes: Space) -> None:
+        if not axes or not all(isinstance(space, Space) for space in axes):
+            raise TypeError(
+                "Product takes one space for each axis, as separate arguments: "
+                f"Product(LegendreGalerkin(...), FourierGalerkin(...)); got {axes!r}."
+            )
+        every = tuple(axis for space in axes for axis in space.basis.axes)
+        if len(every) > len(COORDINATES):
+            raise ValueError(f"A Product has at most three axes; got {len(every)}.")
+        self.bounds = tuple(pair for space in axes for pair in space.bounds)
+        self.ends = tuple(end for space in axes for end in space.ends)
+        self.kinds = tuple(space.kind for space in axes)
+        periodic = tuple(axis for axis in every if isinstance(axis, PeriodicAxis))
+        is_fourier = periodic == every and len({axis.is_spectral for axis in every}) == 1
+        self.basis = FourierBasis(periodic) if is_fourier else Basis(every)
+
+    @property
+    def kind(self) -> str:
+        return f"Product({', '.join(self.kinds)})"
+
+    def __repr__(self) -> str:
+        return self._describe(
+            " × ".join(kind.split()[0] for kind in self.kinds), *map(repr, self.ends)
+        )
