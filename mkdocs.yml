@@ -6,6 +6,7 @@ nav:
   - index.md
   - method.md
   - equations.md
+  - spaces.md
   - fields.md
   - choosing.md
   - accuracy.md

@@ -11,22 +11,28 @@ import hbvm_jax as hb
 from . import library
 from .harness import value_of
 from .tables import header, row
-from .timing import interleaved
+from .timing import interleaved, timed
 from .workloads import walls
 from .workloads.fields import compiled
 
+_TOL = 1e-6
+
 
 def against_differences() -> None:
-    header("space", "points", "error", "ms")
-    cases = [(hb.LegendreGalerkin, n) for n in (32, 48, 64, 128)]
+    header("space", "points", "error", "default, ms", "Dopri8, ms")
+    for points in 32, 48, 64, 128:
+        equation, y0 = walls.problem(hb.LegendreGalerkin, points)
+        ours = partial(compiled(library.with_tol, equation, y0), _TOL)
+        times = interleaved(ours, partial(compiled(walls.by_dopri8, equation, y0), 1e-8))
+        error = walls.error(equation, value_of(ours()))
+        row("LegendreGalerkin", points, f"{error:.1e}", *(f"{1e3 * x:.1f}" for x in times))
     # The transform between two Dirichlet ends has a length of twice points + 1.
-    cases += [(hb.FiniteDifference, 2**n - 1) for n in (8, 11, 14, 16)]
-    for kind, points in cases:
-        equation, y0 = walls.problem(kind, points)
-        run = partial(compiled(library.with_tol, equation, y0), 1e-6)
-        (seconds,) = interleaved(run)
-        error = walls.error(equation, value_of(run()))
-        row(kind.__name__, points, f"{error:.1e}", f"{1e3 * seconds:.1f}")
+    for points in (2**n - 1 for n in (8, 11, 14, 17)):
+        equation, y0 = walls.problem(hb.FiniteDifference, points)
+        run = jax.jit(partial(library.with_tol, equation)).lower(y0, _TOL).compile()
+        result, seconds = timed(run, y0, _TOL)
+        error = walls.error(equation, value_of(result))
+        row("FiniteDifference", points, f"{error:.1e}", f"{1e3 * seconds:.0f}", "")
 
 
 def dense_transform() -> None:

@@ -6,6 +6,7 @@ then the stored numbers decide: a few of them if the Python code is the same, an
 
 import hashlib
 import importlib.metadata
+import os
 import platform
 from collections.abc import Callable
 from pathlib import Path
@@ -116,4 +117,12 @@ def _environment() -> str:
         f"jax {jax.__version__}, numpy {np.__version__}, "
         f"equinox {importlib.metadata.version('equinox')}, hbvm_jax {sources.hexdigest()[:12]}"
     )
-    return f"{versions}, {platform.machine()}, {jax.default_backend()}"
+    return f"{versions}, {platform.machine()}, {jax.default_backend()}, LAPACK {_lapack()}"
+
+
+def _lapack() -> str:
+    """A program may hold eigenvectors, whose last bits depend on the processor and its threads."""
+    probe = np.linalg.svd(np.random.default_rng(0).random((32, 32)))[0]
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    threads = [os.environ.get(f"{name}_NUM_THREADS") for name in ("OMP", "OPENBLAS", "MKL")]
+    return hashlib.sha256(repr((probe.tobytes(), cores, threads)).encode()).hexdigest()[:8]

@@ -33,6 +33,8 @@ _HALF_TURNS_PER_POINT, _FEWEST_HALF_TURNS = 1 / 32, 3
 # The eigenvectors take time like n³, and in a batch each member has its own.
 _MOST_POINTS, _MOST_POINTS_IF_TRACED = 2048, 1024
 _MOST_POINTS_IF_UNKNOWN = 256
+# Beyond this, the matrix comes from memory in every transform.
+_POINTS_IN_CACHE = 1024
 
 
 class Trap(NamedTuple):
@@ -108,7 +110,12 @@ def _trapped_axes(space: Space, typical: np.ndarray | None, traced: bool) -> lis
         widths = np.gradient(axis.nodes) * (1.0 if spacing is None else spacing)
         half_turns = (np.sqrt(heights) @ widths).max() / np.pi
         # An axis that is not uniform has a dense transform anyway.
-        cost = _HALF_TURNS_PER_POINT * axis.points * (axis.weights is None)
+        cost = (
+            _HALF_TURNS_PER_POINT
+            * axis.points
+            * max(axis.points / _POINTS_IN_CACHE, 1)
+            * (axis.weights is None)
+        )
         most = _MOST_POINTS_IF_TRACED if traced else _MOST_POINTS
         return half_turns > max(_FEWEST_HALF_TURNS, cost) and axis.points <= most
 

@@ -137,4 +137,6 @@ def test_the_digest_follows_code_and_values(monkeypatch):
 def test_the_environment_names_what_shapes_a_program(monkeypatch):
     before = identity._environment()
     monkeypatch.setattr(np, "__version__", "9")
-    assert identity._environment() != before
+    upgraded = identity._environment()
+    monkeypatch.setenv("OPENBLAS_NUM_THREADS", "97")
+    assert len({before, upgraded, identity._environment()}) == 3
