@@ -70,7 +70,7 @@ class SplitStep(Method):
                 "SemilinearWave has for one real field, and Schrodinger for one field whose "
                 f"dispersion is known to be even. For this {type(system).__name__} use {remedy}."
             )
-        if isinstance(system, Schrodinger) and system.has_lift:
+        if isinstance(system, Schrodinger) and system.lifting_walls:
             raise ValueError(
                 f"{self!r} turns the phase of ψ beside a Dirichlet end, and with polynomials that "
                 "spoils any value there but zero. Use ExponentialHBVM."

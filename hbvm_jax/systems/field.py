@@ -5,7 +5,6 @@ energy in which `HamiltonianField` finds it.
 """
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any, ClassVar, Self, cast
 
@@ -21,22 +20,21 @@ from ..spaces.basis import per_mode_shape
 from ..spaces.fourier import FourierBasis
 from ..spaces.mode_matrix import ModeMatrix, Multiplier, multiply
 from ..tracing import arguments
-from ..tracing.forward_mode import with_forward_mode
 from ..tracing.transforms import real_dtype, replace, times, totals
 from .blocks import modal_operator
 from .components import Components
 from .curvatures import may_vary_in_space, read_curvatures
+from .density import DensitySystem
 from .dispersion import dispersion_matrix
 from .forcing import ExternalForce, stage_force
 from .frozen_coefficients import FrozenCoefficients, from_impulses
-from .grid import GridSystem
 from .local_coefficients import extreme_hessians
 from .operators import ModalOperator, Operator
 from .potential import explain_slope, stage_potential
 from .sampling import initial_fields, initial_pair
 from .system import Modes, Scalar, Shift, Values, along_components
 from .trap import find_trap
-from .walls import Walls, stage_walls
+from .walls import stage_walls
 
 
 @jax.tree_util.register_static
@@ -59,10 +57,9 @@ def _unset() -> Any:
     return eqx.field(default=None, kw_only=True)
 
 
-class FieldSystem(GridSystem):
+class FieldSystem(DensitySystem):
     """A subclass gives `flow_matrix`, or `flow` and `linearized`, and overrides what differs."""
 
-    potential: Any
     dispersion: PyTree = _unset()
     damping: PyTree = _unset()
     forcing: PyTree = _unset()
@@ -71,9 +68,6 @@ class FieldSystem(GridSystem):
     #: Λ, unless it is the Laplacian.
     quadratic: Multiplier | None = _unset()
     force: ExternalForce | None = _unset()
-    walls: Walls | None = _unset()
-    #: V, where ½V y² has been moved from the density into Λ.
-    trap: Float[Array, "..."] | None = _unset()
     #: Whether a flow and an energy that the user gave are as they must be, which may be traced.
     is_valid: Any = _unset()
 
@@ -121,32 +115,6 @@ class FieldSystem(GridSystem):
     def stiffness(self) -> Multiplier:
         return self.space.eigenvalues() if self.quadratic is None else self.quadratic
 
-    def density(self, values: Values, t: Scalar) -> Float[Array, "*grid"]:
-        return self.potential(values, t)
-
-    def slope(self, values: Values, t: Scalar) -> Values:
-        """The variation of the density's integral."""
-        density = functools.partial(self.density, t=t)
-        return with_forward_mode(self.potential, lambda: self.variation(density, values))
-
-    def gradient(self, values: Values, t: Scalar) -> Values:
-        slope = self.slope(self._lifted(values, t), t)
-        return slope if self.trap is None else slope - times(self.trap, values)
-
-    @property
-    def has_lift(self) -> bool:
-        return self.walls is not None and self.walls.has_lift(self.space)
-
-    def lift_and_rate(self, t: Scalar) -> tuple[Values, Values] | None:
-        return self.walls.lift_and_rate(self.space, t) if self.walls and self.has_lift else None
-
-    def _lifted(self, values: Values, t: Scalar) -> Values:
-        lift = None if self.walls is None else self.walls.lift(self.space, t)
-        return values if lift is None else values + lift
-
-    def source(self, t: Scalar) -> Modes | None:
-        return None if self.walls is None else self.walls.source(self.space, t)
-
     def nonconservative(self, values: Values, rates: Values, t: Scalar) -> Values:
         return -cast(ExternalForce, self.force)(self.damped(values, rates, t), t)
 
@@ -157,33 +125,14 @@ class FieldSystem(GridSystem):
     def damping_range(self, t: Scalar) -> tuple[Scalar, Scalar] | None:
         return None if self.force is None else self.force.damping_range(t)
 
-    def power(self, values: Values, t: Scalar) -> Scalar | None:
-        if not (self.potential.reads_last_argument or (self.walls and self.walls.is_moving)):
-            return None
-        return jax.jvp(lambda t: sum(self._local_energies(values, t)), (t,), (jnp.ones_like(t),))[1]
-
     def energies(self, y: Modes, t: Scalar) -> tuple[Scalar, Scalar]:
         field = self.position(y)
-        stored, supplied = self._local_energies(self.to_values(field), t)
+        stored, supplied = self.local_energies(self.to_values(field), t)
         energy = stored + self.inner(field, multiply(self.stiffness(), field)) / 2
         if self.separable:
             energy += self.inner(y[1], self.flow(y[1])) / 2
-        if self.walls is None or not self.has_lift:
-            return energy, energy + supplied
-        return energy + self.walls.lift_energy(self.space, t), energy + supplied
-
-    def _local_energies(self, values: Values, t: Scalar) -> tuple[Scalar, Scalar]:
-        """The terms of the Hamiltonian that are not quadratic: reported, and counted as work."""
-        zero = jnp.zeros((), values.dtype)
-        stored, supplied = self.walls.energy(self.space, values, t) if self.walls else (zero, zero)
-        density = with_forward_mode(
-            self.potential, lambda: self.density(self._lifted(values, t), t)
-        )
-        if self.trap is not None:
-            stored -= self.total(times(self.trap, values**2)) / 2
-        return (
-            self.total(density) if density.ndim else self.space.cell * density
-        ) + stored, supplied
+        walls = self.lifting_walls
+        return (energy + walls.lift_energy(self.space, t) if walls else energy), energy + supplied
 
     def shifted(self, shift: Shift) -> Multiplier:
         stiffness, rank = self.stiffness(), len(per_mode_shape(self.space.basis)) + 1
@@ -206,7 +155,7 @@ class FieldSystem(GridSystem):
         size, basis = self.components.size, self.space.basis
         if isinstance(basis, FourierBasis):
             return from_impulses(lambda y: system.rate(y, t), y, size, basis)
-        values = system._lifted(system.to_values(y), t)
+        values = system.lifted(system.to_values(y), t)
         flow = ModeMatrix.of(system.flow_matrix(), size, basis)
         least, greatest = (
             (flow @ (hessian + system.stiffness())).dense()
@@ -295,17 +244,8 @@ class FieldSystem(GridSystem):
         return self._as_state(self.to_values(y))
 
     def state_at(self, y: Modes, t: Scalar) -> PyTree:
-        if self.walls is None or not self.has_lift:
-            return self.unpack(y)
-        return self._as_state(
-            self.to_values(y) + self.walls.state_lift(self.space, t, self.separable)
-        )
-
-    def grid_error(self, position: Modes, change: Modes, t: Scalar) -> tuple[Scalar, ...]:
-        if self.walls is None or not self.has_lift:
-            return self.space.errors(position, change, None)
-        lift = self.position(self.walls.state_lift(self.space, t, self.separable))
-        return self.space.errors(position, change, lift)
+        values, lift = self.to_values(y), self.state_lift(t)
+        return self._as_state(values if lift is None else values + lift)
 
     def _as_state(self, values: Values) -> PyTree:
         state = self.formulation.state
@@ -313,15 +253,14 @@ class FieldSystem(GridSystem):
 
     def with_larger_linear_part(self, span: Float[Array, "2"]) -> Self:
         # A subclass that gives `flow` itself has written it in the modes of its own space.
-        is_modal = type(self).flow_matrix is not FieldSystem.flow_matrix
-        if not (
-            is_modal and self.semilinear and may_vary_in_space(self.potential, self.space.shape)
-        ):
+        if type(self).flow_matrix is FieldSystem.flow_matrix or not self.semilinear:
+            return self
+        if not may_vary_in_space(self.potential, self.space.shape):
             return self
         with jax.ensure_compile_time_eval():
-            bare = replace(self, walls=None, force=None)
+            curvatures = read_curvatures(replace(self, walls=None, force=None), span)
             linear = self.quadratic, self.flow_matrix()
-            trap = find_trap(self.space, self.components, *linear, *read_curvatures(bare, span))
+            trap = find_trap(self.space, self.components, *linear, *curvatures)
         if trap is None:
             return self
         system = replace(self, space=trap.space, quadratic=trap.stiffness, trap=trap.potential)

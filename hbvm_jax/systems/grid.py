@@ -34,7 +34,7 @@ class GridSystem(System):
         return self.space.inner(a, b)
 
     def total(self, values: Values) -> Scalar:
-        return self.space.cell * jnp.sum(calculus.weighted(self.space.basis, values))
+        return self.space.cell * self.quadrature(values)
 
     def magnitude(self, modes: Modes, leading: int = 0) -> Float[Array, "..."]:
         # The sum of the amplitudes bounds the largest value, and needs no transform.
@@ -44,15 +44,14 @@ class GridSystem(System):
     def norms(self, *positions: Modes) -> tuple[Scalar, ...]:
         return totals(*(times(self.space.amplitudes(), modes) for modes in positions))
 
+    def quadrature(self, density: Array) -> Scalar:
+        """In units of a cell. A density that is a single number has been summed already."""
+        return jnp.sum(calculus.weighted(self.space.basis, density) if density.ndim else density)
+
     def variation(self, density: Callable[[Values], Array], values: Values) -> Values:
-        """δ/δu of the integral of `density`. One that is a single number has been summed."""
-        basis = self.space.basis
-
-        def total(values: Values) -> Scalar:
-            terms = density(values)
-            return jnp.sum(calculus.weighted(basis, terms) if terms.ndim else terms)
-
-        return calculus.weighted(basis, jax.grad(total)(values), -1)
+        """δ/δu of the integral of `density`."""
+        gradient = jax.grad(lambda u: self.quadrature(density(u)))(values)
+        return calculus.weighted(self.space.basis, gradient, -1)
 
     def volume(self, position: Modes) -> Scalar | float:
         sizes = (

@@ -14,6 +14,7 @@ from jaxtyping import Array, Float
 from ..spaces import Space, calculus
 from ..spaces.mode_matrix import ModeMatrix, Place
 from ..tracing import jaxprs
+from ..tracing.forward_mode import with_forward_mode
 from ..tracing.staging import Staged
 from .system import Scalar, Values
 
@@ -39,7 +40,11 @@ def extreme_hessians(
 
     def column(factors: Float[Array, " axes"], unit: Float[Array, " size"]) -> Values:
         direction = jax.lax.broadcast_in_dim(unit, (size, *space.shape), [0]).reshape(values.shape)
-        _, change = jax.jvp(lambda u: jax.grad(total)(u, factors), (values,), (direction,))
+
+        def gradient(u: Values) -> Values:
+            return with_forward_mode(potential, lambda: jax.grad(total)(u, factors))
+
+        _, change = jax.jvp(gradient, (values,), (direction,))
         return calculus.weighted(basis, change, -1).reshape(size, -1)
 
     factors = jnp.asarray(np.vstack([np.zeros(rank), np.eye(rank), -np.eye(rank)]), values.dtype)

@@ -60,7 +60,7 @@ class Schrodinger(FieldSystem):
         return jnp.stack([imaginary, -real], self._parts).reshape(values.shape)
 
     def damped(self, values: Values, rates: Values, t: Scalar) -> Values:
-        return self._lifted(values, t)
+        return self.lifted(values, t)
 
     def weighted_curvature(self, values: Values, t: Scalar) -> Shift:
         # A change of ψ turns at f′ + ρf″. The second term is largest at the peaks of ρ, and so is

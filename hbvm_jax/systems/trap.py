@@ -110,12 +110,8 @@ def _trapped_axes(space: Space, typical: np.ndarray | None, traced: bool) -> lis
         widths = np.gradient(axis.nodes) * (1.0 if spacing is None else spacing)
         half_turns = (np.sqrt(heights) @ widths).max() / np.pi
         # An axis that is not uniform has a dense transform anyway.
-        cost = (
-            _HALF_TURNS_PER_POINT
-            * axis.points
-            * max(axis.points / _POINTS_IN_CACHE, 1)
-            * (axis.weights is None)
-        )
+        points = axis.points if axis.weights is None else 0
+        cost = _HALF_TURNS_PER_POINT * points * max(points / _POINTS_IN_CACHE, 1)
         most = _MOST_POINTS_IF_TRACED if traced else _MOST_POINTS
         return half_turns > max(_FEWEST_HALF_TURNS, cost) and axis.points <= most
 
