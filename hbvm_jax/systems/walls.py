@@ -153,11 +153,11 @@ def _on_face(
     padding: int,
     t: Scalar,
 ) -> Face:
-    lines = space.lines
-    lines[axis] = jnp.reshape(
-        space.bounds[axis][-1 if space.basis.axes[axis].ends[side].position else 0], 1
-    )
-    grid = jnp.meshgrid(*(jnp.asarray(line, t.dtype) for line in lines), indexing="ij")
+    lower, upper = space.bounds[axis]
+    lines, wall = space.lines, upper if space.basis.axes[axis].ends[side].position else lower
+    with jax.ensure_compile_time_eval():
+        lines[axis] = jnp.reshape(wall, 1)
+        grid = jnp.meshgrid(*(jnp.asarray(line, t.dtype) for line in lines), indexing="ij")
     shape, name = grid[0].shape, _name(end)
 
     def call(function: Callable[..., Any]) -> PyTree:
@@ -166,12 +166,17 @@ def _on_face(
         if _takes_time_alone(function, others):
             return function(t)
         names = arguments.requested_names(name, function, 0, list(offered))
-        return arguments.call_by_name(function, {key: offered[key] for key in names})
+        # Known coordinates stay known, so that NumPy functions of them work.
+        with jax.ensure_compile_time_eval():
+            return arguments.call_by_name(function, {key: offered[key] for key in names})
 
     def filled(value: Any) -> Array:
-        if jnp.shape(value) not in ((), shape):
-            raise TypeError(f"{name} must be one number for each field and point; got an array.")
-        return jnp.broadcast_to(value, shape)
+        if jnp.shape(value) not in ((), shape, shape[:axis] + shape[axis + 1 :]):
+            raise TypeError(
+                f"{name} must be one number for each field, or for each point of its wall; got "
+                f"shape {jnp.shape(value)}."
+            )
+        return jnp.reshape(value, shape) if jnp.ndim(value) else jnp.broadcast_to(value, shape)
 
     face = components.pack_values(name, jax.tree.map(filled, arguments.evaluated(end.value, call)))
     if not padding:

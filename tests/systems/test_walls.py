@@ -228,7 +228,8 @@ def test_derivatives_by_the_data_the_length_and_a_trap():
     [
         (jnp.sin, np.sin(0.5)),
         (lambda s: 2 * s, 1),
-        (lambda y: y, None),
+        (lambda y: np.abs(-1 * y), None),
+        (lambda t: 2 * t * hb.LegendreGalerkin((0, 1), 4).x, None),
         (lambda y, t: 2 * t * y, None),
     ],
 )
