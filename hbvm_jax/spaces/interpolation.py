@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Float, Inexact, PyTree
 from ..results.trajectory import COORDINATES
 from ..tracing import arguments
 from ..tracing.transforms import concrete, epsilon, one_or_nan
-from .axis import Axis
+from .axis import Axis, product
 
 # Numbers held at once, since each point needs a slice of the field.
 _WORKING_SIZE = 2**22
@@ -64,8 +64,7 @@ def _at(
     def at_one(position: list[Float[Array, ""]]) -> Inexact[Array, "*rows"]:
         result = values
         for axis, x in zip(axes[::-1], position[::-1], strict=True):
-            weights = axis.interpolation(x[None])[0].astype(values.dtype)
-            result = jnp.tensordot(result, weights, 1, precision="highest")
+            result = product(result, axis.interpolation(x[None]).T)[..., 0]
         return result
 
     held = values.size // axes[-1].points + sum(axis.points for axis in axes)

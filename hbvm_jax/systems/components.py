@@ -81,12 +81,6 @@ class Components:
         """`pack`, for values that a user gave to all the fields or to each."""
         return self.pack(self._checked(name, tree)).astype(real_dtype())
 
-    def pack_numbers(self, name: str, tree: PyTree) -> Float[Array, "*components"]:
-        packed = self.pack_values(name, tree)
-        if packed.shape != self.shape:
-            raise TypeError(f"{name} must be one number for each field; got an array.")
-        return packed
-
     def mismatch(self, name: str, tree: PyTree) -> ValueError:
         given = [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(tree)]
         has = f"the entries {', '.join(given)}" if any(given) else "a single value"

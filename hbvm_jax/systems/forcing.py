@@ -58,7 +58,8 @@ def stage_force(
 
 
 def _at(name: str, tree: PyTree, space: Space, t: Scalar) -> PyTree:
-    offered = {name: space.grid[i] for name, i in space.coordinate_axes.items()} | {"t": t}
+    grid = space.grid
+    offered = {name: grid[i] for name, i in space.coordinate_axes.items()} | {"t": t}
 
     def call(label: str, function: Callable[..., Any]) -> Any:
         names = arguments.requested_names(label, function, 0, list(offered))
