@@ -15,7 +15,7 @@ from .methods import (
     SplitStep,
     StormerVerlet,
 )
-from .results import Solution, SolveError, Status, Sweep
+from .results import Events, Solution, SolveError, Status, Sweep
 from .spaces import (
     Dirichlet,
     FiniteDifference,
@@ -25,13 +25,14 @@ from .spaces import (
     Product,
     Radial,
 )
-from .stepping import AccuracyWarning, solve
+from .stepping import AccuracyWarning, Event, solve
 from .sweeps import sweep
 from .systems import (
     HamiltonianField,
     HamiltonianSystem,
     KdV,
     MechanicalSystem,
+    PoissonSystem,
     Schrodinger,
     SemilinearWave,
 )
@@ -48,6 +49,8 @@ __all__ = [
     "BlanesMoan",
     "Blended",
     "Dirichlet",
+    "Event",
+    "Events",
     "ExponentialHBVM",
     "FiniteDifference",
     "FixedPoint",
@@ -59,6 +62,7 @@ __all__ = [
     "MechanicalSystem",
     "Neumann",
     "Newton",
+    "PoissonSystem",
     "Product",
     "Radial",
     "Schrodinger",

@@ -120,7 +120,7 @@ class DiffraxHBVM(diffrax.AbstractAdaptiveSolver):
         field, y = _field(terms, y0, args), _flatten(y0)
         t, h = jnp.asarray(t0, y.dtype), jnp.asarray(t1 - t0, y.dtype)
         equation = self.method.equation(field, Interval(t, h), y, compensation, memory)
-        root, memory = self.method.solve(equation, memory)
+        _, root, memory = self.method.solve(equation, memory)
         y, compensation = add_compensated(y, compensation, h * root.value[0])
 
         # The polynomial's defect at its end is about P_s(1) times the first coefficient left out.

@@ -43,6 +43,8 @@ class Norm(NamedTuple):
     noisy: bool = False
     #: Of each mode, where their round-off differs.
     weights: Float[Array, "..."] | None = None
+    #: A relative error at which to stop, well short of round-off.
+    tolerance: Float[Array, ""] | float = 0.0
 
     def weighted(self, rows: Rows) -> Rows:
         return rows if self.weights is None else times(self.weights, rows)
@@ -162,7 +164,7 @@ def _assess(
 def _has_converged(progress: _Progress, norm: Norm, max_iterations: int) -> Bool[Array, ""]:
     eps, round_off = epsilon(), _ROUND_OFF_COMPONENT if norm.componentwise else _ROUND_OFF
     return (
-        (progress.predicted <= _TARGET * eps)
+        (progress.predicted <= _TARGET * eps + norm.tolerance)
         | (progress.update <= round_off * eps)
         | ((progress.idle >= 1) & (progress.update <= _NOISE * eps))
         | ((progress.idle >= _PATIENCE) & (progress.overall <= _FLOOR * eps))

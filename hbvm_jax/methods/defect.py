@@ -50,7 +50,7 @@ def measure_defect(equation: StageEquation, root: Root, work: Scalar, s: int) ->
     force, power = equation.projected_gradient(stages, rule), equation.power(stages, rule)
 
     # Only two rows are transformed: the change in energy can be summed over the grid.
-    missed = system.total(values * force[:s]) - system.inner(rates, kept)
+    missed, gradient = equation.missed_work(rates, kept, stages, force, rule)
     first, last = system.to_modes(force[::s])
     if equation.source is not None:
         source = cast(Rows, equation.projected_source(rule))
@@ -59,7 +59,7 @@ def measure_defect(equation: StageEquation, root: Root, work: Scalar, s: int) ->
         kept += times(share, equation.source[:s])
         first, last = first + times(share, source[0]), last + times(share, source[s])
 
-    noise = _energy_noise(equation, values, force)
+    noise = _energy_noise(equation, values, gradient)
     time_work = equation.work(power, rule) - work
     # The times of the nodes are rounded, too.
     resolution = epsilon() * (jnp.abs(equation.t) + jnp.abs(h))

@@ -58,7 +58,7 @@ class ExponentialEquation(StageEquation):
             drives = list(jnp.unstack(gradient))
         else:
             drives = self._rows_from(self.momentum, -self.h, gradient)
-        rows = zip(drives, jnp.unstack(coefficients), strict=True)
+        rows = zip(drives, jnp.unstack(self.uncorrected(coefficients)), strict=True)
         *rest, before, last = (self.system.flow(drive) - rate for drive, rate in rows)
         if self.momentum is not None:
             # The last coefficient of p′ is −G/d, and it enters the row before.

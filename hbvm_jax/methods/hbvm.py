@@ -2,16 +2,19 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
+from ..systems.invariants import invariants_at
 from ..systems.system import Dynamics, Modes, Scalar, along_components
 from ..tracing import arguments
-from ..tracing.transforms import largest, times, without_derivative
+from ..tracing.transforms import largest, replace, times, without_derivative
 from .convergence import Root
 from .defect import Defect, estimate_error, measure_defect
 from .implicit import solve_stages
 from .iterations import FixedPoint, FixedPointThenNewton, Iteration, Newton
 from .legendre import Quadrature, continuation, mix, quadrature
+from .line_integrals import solve_conserving
 from .local_error import LocalError, from_coefficients
 from .method import ErrorEstimate, Interval, Memory, Method, Step
+from .poisson_stages import PoissonEquation
 from .stages import Rows, StageEquation
 
 # Above this many unknowns a dense Jacobian is formed only on request.
@@ -69,6 +72,10 @@ class HBVM(Method):
         return self.k > self.s
 
     @property
+    def conserves_invariants(self) -> bool:
+        return True
+
+    @property
     def solves_linear_part(self) -> bool:
         return not isinstance(self.iteration, FixedPoint)
 
@@ -99,6 +106,8 @@ class HBVM(Method):
         }
         if system.semilinear and not isinstance(self.iteration, FixedPoint):
             memory["shift"] = system.curvature(system.to_values(position), t)
+        if system.invariants is not None:
+            memory["invariants"] = invariants_at(system, t, system.to_values(y))
         return jax.lax.stop_gradient(memory)
 
     def step(
@@ -110,7 +119,7 @@ class HBVM(Method):
         self, system: Dynamics, interval: Interval, y: Modes, compensation: Modes, memory: Memory
     ) -> tuple[Step, Defect]:
         equation = self.equation(system, interval, y, compensation, memory, chosen=True)
-        step, root = self._step(equation, memory, chosen=True)
+        step, equation, root = self._step(equation, memory, chosen=True)
         return step, measure_defect(equation, root, step.work, self.s)
 
     def estimate(
@@ -128,6 +137,12 @@ class HBVM(Method):
         neglected = equation.neglected(rates, remainder, self.s)
         return from_coefficients(system, interval.length, y, neglected, equation.frozen)
 
+    def dense_output(self, system: Dynamics, interval: Interval, y: Modes, step: Step) -> Rows:
+        if self.s < 3:
+            return super().dense_output(system, interval, y, step)
+        equation, rates, remainder = step.details
+        return equation.h * equation.state_rates(rates, remainder)
+
     def equation(
         self,
         system: Dynamics,
@@ -139,27 +154,35 @@ class HBVM(Method):
         chosen: bool = False,
     ) -> StageEquation:
         """The stage equations of a step, whose length may have been `chosen` from the solution."""
-        return StageEquation(system, interval, y, compensation, memory.get("shift"), self.rule)
+        kind = PoissonEquation if system.has_structure else StageEquation
+        return kind(system, interval, y, compensation, memory.get("shift"), self.rule)
 
     def _step(
         self, equation: StageEquation, memory: Memory, *, chosen: bool = False
-    ) -> tuple[Step, Root]:
-        root, memory = self.solve(equation, memory, chosen=chosen)
+    ) -> tuple[Step, StageEquation, Root]:
+        equation, root, memory = self.solve(equation, memory, chosen=chosen)
         stages = equation.stages(equation.system.to_values(root.value), equation.rule)
         work = equation.work(equation.power(stages, equation.rule), equation.rule)
         increment = equation.increment(root.value, root.byproduct)
         details = without_derivative((equation, root.value, root.byproduct))
-        return Step(increment, work, memory, root.code, root.iterations, details), root
+        return Step(increment, work, memory, root.code, root.iterations, details), equation, root
 
     def solve(
         self, equation: StageEquation, memory: Memory, *, chosen: bool = False
-    ) -> tuple[Root, Memory]:
-        """The solved stages, and what the next step should remember of them."""
+    ) -> tuple[StageEquation, Root, Memory]:
+        """The equation with any correction, its root, and what the next step should remember."""
         memory = jax.lax.stop_gradient(memory)
         drag = jax.lax.stop_gradient(equation.drag(equation.zeros()))
         predicted = _extrapolate(memory, jax.lax.stop_gradient(equation.h)) + drag
-        root = solve_stages(equation, predicted, iteration=self._iteration(equation, chosen))
-        return root, _remember(*jax.lax.stop_gradient((equation, root)), chosen)
+        iteration = self._iteration(equation, chosen)
+        if equation.system.invariants is None:
+            root = solve_stages(equation, predicted, iteration=iteration)
+        else:
+            root, correction = solve_conserving(
+                equation, predicted, memory["invariants"], iteration=iteration
+            )
+            equation = replace(equation, correction=correction)
+        return equation, root, memory | _remember(*jax.lax.stop_gradient((equation, root)), chosen)
 
     def _iteration(self, equation: StageEquation, chosen: bool) -> Iteration:
         if self.iteration is not None:

@@ -5,6 +5,7 @@ Jacobian of the stage equations, so the same iteration solves it and its transpo
 rule thus serves both modes and every order, and the iterations are never differentiated.
 """
 
+import functools
 from collections.abc import Callable
 
 import equinox as eqx
@@ -12,30 +13,49 @@ import jax
 import jax.numpy as jnp
 
 from ..results.status import Code
-from ..tracing.transforms import one_or_nan, select
+from ..systems.system import Scalar
+from ..tracing.transforms import one_or_nan
 from .convergence import Norm, Root
-from .iterations import Iteration
+from .iterations import Iteration, Linear
 from .stages import Rows, StageEquation
 
 
 @eqx.filter_custom_jvp
 def solve_stages(equation: StageEquation, predicted: Rows, *, iteration: Iteration) -> Root:
     """Z, with the remainder as its byproduct, starting from a `predicted` remainder."""
+    precondition = iteration.preconditioner(equation)
+    guess = iteration.guess(equation, precondition, predicted)
+    return zero_if_failed(iterate(equation, iteration, precondition, guess, predicted))
+
+
+def iterate(
+    equation: StageEquation,
+    iteration: Iteration,
+    precondition: Linear,
+    guess: Rows,
+    remainder: Rows,
+    *,
+    tolerance: Scalar | float = 0.0,
+    fallback: Rows | float = 0.0,
+) -> Root:
+    """From `guess` to round-off, or to a relative `tolerance`. It cannot be differentiated."""
     norm = _norm(equation)
     start = norm.weighted(jnp.abs(equation.position[0]))
     base = start if norm.componentwise else jnp.max(start)
-    norm = norm._replace(base=base, unit=jnp.abs(equation.h), noisy=True)
-    precondition = iteration.preconditioner(equation)
-    guess = iteration.guess(equation, precondition, predicted)
+    norm = norm._replace(base=base, unit=jnp.abs(equation.h), noisy=True, tolerance=tolerance)
+    residual = functools.partial(_evaluate, equation)
     root = iteration.solve(
-        equation, precondition, lambda z: _evaluate(equation, z), guess, predicted, norm
+        equation, precondition, residual, guess, remainder, norm, fallback=fallback
     )
-    if not equation.system.is_field:
-        # The last remainder is one update old, which matters when it holds the stiff part.
-        root = root._replace(byproduct=equation.remainder(root.value))
-    # A step that failed may be retried, and must not leave NaN in the derivatives of the rest.
-    zeros = equation.zeros()
-    value, remainder = select(root.code == Code.OK, (root.value, root.byproduct), (zeros, zeros))
+    if equation.system.is_field:
+        return root
+    # The last remainder is one update old, which matters when it holds the stiff part.
+    return root._replace(byproduct=equation.remainder(root.value))
+
+
+def zero_if_failed(root: Root) -> Root:
+    """A step that failed may be retried, and must not leave NaN in the derivatives of the rest."""
+    value, remainder = (jnp.where(root.code == Code.OK, rows, 0.0) for rows in root[:2])
     return root._replace(value=value, byproduct=remainder)
 
 
@@ -59,12 +79,19 @@ def _solve_stages_jvp(
 ) -> tuple[Root, Root]:
     equation, predicted = primals
     root = solve_stages(equation, predicted, iteration=iteration)
-    if not jax.tree.leaves(tangents[0]):
+    return root, tangent_of_root(equation, tangents[0], root, iteration)
+
+
+def tangent_of_root(
+    equation: StageEquation, tangent: StageEquation, root: Root, iteration: Iteration
+) -> Root:
+    """How `root` changes with the `tangent` of its equation, in which None stands for zero."""
+    if not jax.tree.leaves(tangent):
         zero = jnp.zeros_like(root.value)
-        return root, root._replace(value=zero, byproduct=zero, code=None, iterations=None)
+        return root._replace(value=zero, byproduct=zero, code=None, iterations=None)
 
     _, (forcing, direct) = eqx.filter_jvp(
-        lambda equation: _evaluate(equation, root.value), (equation,), (tangents[0],)
+        lambda equation: _evaluate(equation, root.value), (equation,), (tangent,)
     )
     _, linearized = jax.linearize(lambda z: _evaluate(equation, z), root.value)
     forcing, direct = (jnp.zeros_like(root.value) if x is None else x for x in (forcing, direct))
@@ -91,4 +118,4 @@ def _solve_stages_jvp(
         lambda x: -linearized(x)[0], forcing, solver(False), solver(True)
     )
     remainder = direct + linearized(change)[1]
-    return root, root._replace(value=change, byproduct=remainder, code=None, iterations=None)
+    return root._replace(value=change, byproduct=remainder, code=None, iterations=None)

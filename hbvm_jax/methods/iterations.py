@@ -51,8 +51,12 @@ class Iteration(eqx.Module):
         norm: Norm,
         *,
         transposed: bool = False,
+        fallback: Rows | float = 0.0,
     ) -> Root:
-        """The root of `residual`, whose Jacobian is that of `equation` or its transpose."""
+        """The root of `residual`, whose Jacobian is that of `equation` or its transpose.
+
+        An iteration that makes a second attempt starts that from `fallback`.
+        """
 
         def update(value: Rows) -> tuple[Rows, Any]:
             defect, byproduct = residual(value)
@@ -159,12 +163,13 @@ class FixedPointThenNewton(FixedPoint):
         norm: Norm,
         *,
         transposed: bool = False,
+        fallback: Rows | float = 0.0,
     ) -> Root:
         first = converge(residual, guess, byproduct, norm, self.max_iterations, impatient=True)
         stiff = first.code == Code.NOT_CONVERGED
 
         def retry() -> Root:
-            start = jnp.where(stiff, 0.0, first.value)
+            start = jnp.where(stiff, fallback, first.value)
             newton = self.newton.preconditioner(equation)
             second = self.newton.solve(
                 equation, newton, residual, start, byproduct, norm, transposed=transposed

@@ -1,6 +1,7 @@
 """The protocol through which the time loop sees a method."""
 
 import abc
+import math
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
@@ -101,6 +102,15 @@ class Method(eqx.Module):
         error /= 2**self.order - 1
         return from_difference(system, interval.length, y, step.increment, error)
 
+    def dense_output(
+        self, system: Dynamics, interval: Interval, y: Modes, step: Step
+    ) -> Float[Array, "rows ..."]:
+        """h times the Legendre coefficients of y′ in `step`. By default, of Hermite's cubic."""
+        times = interval.time(jnp.arange(2, dtype=y.dtype))
+        first, last = interval.length * jax.vmap(system.rate)(jnp.stack([y, y + step.increment]), times)
+        curved = (first + last - 2 * step.increment) / math.sqrt(20)
+        return jnp.stack([step.increment, (last - first) / math.sqrt(12), curved])
+
     def steps_per_error_sample(self, system: Dynamics) -> int:
         """How seldom to ask for `local_error`, so that it adds little to the cost of a run."""
         # A prime keeps the samples out of phase with a period that is a round number of steps.
@@ -112,6 +122,11 @@ class Method(eqx.Module):
 
     @property
     def conserves_energy(self) -> bool:
+        return False
+
+    @property
+    def conserves_invariants(self) -> bool:
+        """Whether it heeds `Dynamics.invariants`."""
         return False
 
     @property

@@ -25,7 +25,7 @@ from ..spaces.mode_matrix import Multiplier, multiply
 from ..systems.frozen_coefficients import FrozenCoefficients
 from ..systems.operators import Operator
 from ..systems.system import Dynamics, Modes, Scalar, Shift, Values, along_components
-from ..tracing.transforms import epsilon
+from ..tracing.transforms import epsilon, replace
 from .legendre import Quadrature, coupling, integration_matrix, mix, mix_in_loop
 from .local_error import Neglected
 from .method import Interval
@@ -59,6 +59,8 @@ class StageEquation(eqx.Module):
     #: The rate at which Newton's matrix damps: a number, or one for each mode.
     damping: Modes | None
     rule: Quadrature = eqx.field(static=True)
+    #: A constant that is taken from y′ to conserve further invariants: see `line_integrals`.
+    correction: Modes | None
 
     def __init__(
         self,
@@ -77,6 +79,7 @@ class StageEquation(eqx.Module):
         self.source = self.projected_source(rule)
         self.frozen = system.frozen_coefficients(y, self.t)
         self.damping = jax.lax.stop_gradient(self._damping())
+        self.correction = None
 
     @property
     def t(self) -> Scalar:
@@ -135,14 +138,43 @@ class StageEquation(eqx.Module):
         gradient, linear = remainder, self.linear()
         if linear is not None:
             gradient += multiply(linear, self.path(coefficients))
+        if self.correction is not None and self.momentum is not None:
+            gradient += self._first_row(self.correction[1])
         return gradient if self.source is None else gradient + self.source
+
+    def uncorrected(self, coefficients: Rows) -> Rows:
+        """Z, with the `correction` given back."""
+        if self.correction is None:
+            return coefficients
+        return coefficients + self._first_row(self.system.position(self.correction))
+
+    def state_rates(self, coefficients: Rows, remainder: Rows) -> Rows:
+        """The coefficients of y′."""
+        if self.momentum is None:
+            return coefficients
+        return jnp.stack([coefficients, -self.gradient(coefficients, remainder)], axis=1)
+
+    def mean_gradient(self, coefficients: Rows, remainder: Rows) -> Modes:
+        """Of H over the step, with respect to y."""
+        gradient = replace(self, correction=None).gradient(coefficients, remainder)[0]
+        if self.momentum is None:
+            return gradient
+        return jnp.stack([gradient, self.uncorrected(coefficients)[0]])
+
+    def missed_work(
+        self, rates: Rows, remainder: Rows, stages: Stages, force: Rows, rule: Quadrature
+    ) -> tuple[Scalar, Rows]:
+        """∫ force·σ′ by another `rule`, less that by the step's own; and the gradient in it."""
+        system = self.system
+        other = system.total(system.to_values(rates) * force[: len(rates)])
+        return other - system.inner(rates, remainder), force
 
     def residual(self, coefficients: Rows, remainder: Rows) -> Rows:
         """The right side of the equation for Z, less Z."""
         drive = self.gradient(coefficients, remainder)
         if self.momentum is not None:
             drive = self._from(self.momentum, -self.h, drive)
-        return self.system.flow(drive) - coefficients
+        return self.system.flow(drive) - self.uncorrected(coefficients)
 
     def increment(self, coefficients: Rows, remainder: Rows) -> Modes:
         if self.momentum is None:
@@ -231,8 +263,13 @@ class StageEquation(eqx.Module):
         values, source = self.position_values[0], self.system.source(self.t)
         # Only a separable system has a force that depends on the rates, and never comes here.
         stage = Stages(values, None if self.system.is_conservative else values)
-        force = self.system.to_modes(self._force(stage, self.t))
+        force = self.system.structured(values, self.t, self._force(stage, self.t))
+        force = self.system.to_modes(force)
         return force if source is None else force + source
+
+    def _first_row(self, row: Modes) -> Rows:
+        # A product fuses with its neighbours, unlike a scatter.
+        return np.eye(self.s, 1, dtype=row.dtype).reshape(-1, *[1] * row.ndim) * row[None]
 
     def _times(self, rule: Quadrature) -> Float[Array, " k"]:
         return self.interval.time(0.5 + jnp.asarray(rule.offsets, self.h.dtype))

@@ -13,6 +13,7 @@ import xarray
 from .datasets.dimensions import Dims, batch_dimensions, ordered, refuse, variable
 from .datasets.engines import open_file
 from .datasets.layout import FORMAT, Layout, decode
+from .events import Events
 from .solution import Solution
 from .status import Status
 from .sweep import Sweep
@@ -64,10 +65,7 @@ def _estimate(dataset: xarray.Dataset, layout: Layout, batch: Dims) -> dict[str,
 
 def _solution(dataset: xarray.Dataset, layout: Layout, axes: Dims) -> Solution:
     batch = batch_dimensions(variable(dataset, layout["code"]["name"]).dims, axes)
-    saved = variable(dataset, layout["energy"]["name"])
-    rows = *batch, *(str(dim) for dim in saved.dims if dim not in batch)
-    if len(rows) == len(batch):
-        refuse("has lost its dimension of time")
+    rows = _rows(dataset, layout["energy"], batch, "time")
 
     def read(part: Layout, leading: Dims = batch) -> Any:
         return _array(dataset, part, leading)
@@ -96,6 +94,25 @@ def _solution(dataset: xarray.Dataset, layout: Layout, axes: Dims) -> Solution:
         _checkpoint=checkpoint,
         _labels=Labels(**labels),
         error_estimate=_estimate(dataset, layout, batch),
+        events=_events(dataset, layout["events"], batch) if "events" in layout else None,
+    )
+
+
+def _rows(dataset: xarray.Dataset, column: Layout, batch: Dims, kind: str) -> Dims:
+    """The dimensions of a `column` that has one number for each time or event."""
+    own = [str(dim) for dim in variable(dataset, column["name"]).dims if dim not in batch]
+    if not own:
+        refuse(f"has lost its dimension of {kind}")
+    return *batch, *own
+
+
+def _events(dataset: xarray.Dataset, layout: Layout, batch: Dims) -> Events:
+    rows = _rows(dataset, layout["ts"], batch, "events")
+    return Events(
+        ts=_array(dataset, layout["ts"], rows),
+        ys=decode(layout["ys"], lambda part: _array(dataset, part, rows)),
+        which=_array(dataset, layout["which"], rows),
+        count=_array(dataset, layout["count"], batch),
     )
 
 

@@ -20,18 +20,19 @@ class Solution(Trajectory):
     Attributes:
         ts: The saved times.
         ys: The states, or the results of `observe`, with a leading time axis. Rows after a
-            failure are NaN.
+            failure or a terminal event are NaN.
         energy: H at each saved time.
         energy_error: H(t) − H(t₀), less the work done.
         work: What damping, forcing, the ends and time-dependent terms have added to H since the
             first saved time.
-        ok: Whether the run reached its end.
+        ok: Whether the run reached its end, or a terminal event.
         method: The method that was given or chosen, such as `"ExponentialHBVM(12, 8)"`.
         status: `"ok"` when printed, or the time, cause and remedy of the failure.
         stats: The counts `steps` (from start to end), `iterations` (all, in side steps too) and
             `rejected` (chosen steps that were retried).
         error_estimate: The errors from the steps, `"time"`, and from the grid, `"space"`: roughly
             the largest in u, ψ or q over the run, relative to their largest value. NaN if unknown.
+        events: The `Events` that the run met, or None if it was given none to look for.
     """
 
     def to_xarray(self) -> "xarray.Dataset":
@@ -57,6 +58,10 @@ class Solution(Trajectory):
             "error": describe_errors(self.error_estimate),
             "stats": ", ".join(f"{np.sum(count)} {name}" for name, count in self.stats.items()),
         }
+        if self.events is not None:
+            dropped = np.sum(self.events.dropped)
+            lost = f", of which {dropped} found no room: raise max_events" if dropped else ""
+            lines["events"] = f"{np.sum(self.events.count)}{lost}"
         return "\n".join([head, *(f"  {name:13}{text}" for name, text in lines.items())])
 
 

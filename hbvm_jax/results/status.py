@@ -23,6 +23,8 @@ class Code:
     BAD_TIMES = 7
     FORCE_NOT_FINITE = 8
     BAD_OPERATOR = 9
+    NOT_INVARIANT = 10
+    BAD_SURFACE = 11
 
 
 _REASONS = {
@@ -61,10 +63,19 @@ _REASONS = {
         "first step leaves the domain of the energy, use a smaller h.",
     ),
     Code.BAD_OPERATOR: (
-        "flow is not linear and skew, H does not suit the data at the ends, or a symbol is not "
-        "finite or would make a real field complex",
+        "flow is not linear and skew, structure is not skew, H does not suit the data at the ends, "
+        "or a symbol is not finite or would make a real field complex",
         "Solve once with these parameters as plain numbers, outside jit, vmap and sweep, for an "
-        "error that names the field.",
+        "error that names the field. A structure must be skew at every state.",
+    ),
+    Code.NOT_INVARIANT: (
+        "a function in conserve is not an invariant of the equation there",
+        "Leave it out. If it is a field's momentum, use more points: aliasing changes it.",
+    ),
+    Code.BAD_SURFACE: (
+        "a function in events or jumps is NaN, or the solution slides along a surface in jumps",
+        "Define the function wherever the solution goes. If the flow on both sides leads into the "
+        "surface, the equation has no solution beyond it: smooth the energy.",
     ),
 }
 

@@ -7,6 +7,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from .events import Events
 from .status import Code, Status
 
 #: The names of the axes of a grid, in datasets and as arguments of users' functions.
@@ -65,6 +66,7 @@ class Trajectory(eqx.Module):
     #: The points and the weights along each axis, unless `_axes` tells them. A sweep store holds
     #: every array of a solution, so one on a uniform grid must gain none.
     _grid: tuple[Float[Array, "*batch 2 points"], ...] | None = None
+    events: Events | None = None
 
     @property
     def ok(self) -> Bool[Array, "*batch"]:

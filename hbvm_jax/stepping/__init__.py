@@ -2,6 +2,7 @@
 
 from ..results import Solution
 from .accuracy import AccuracyWarning
+from .events.event import Event
 from .solve import solve
 
-__all__ = ["AccuracyWarning", "Solution", "solve"]
+__all__ = ["AccuracyWarning", "Event", "Solution", "solve"]

@@ -54,10 +54,10 @@ def warn_if_poor(accuracy: Accuracy, subject: str, control: str = "h or tol") ->
         f"shorter steps, with {shorter}. If H jumps at some time, list that time in jumps.",
     )
     found = " ".join(cause for cause, applies in zip(causes, poor, strict=True) if applies)
-    warnings.warn(f"{subject} may be inaccurate. {found}", AccuracyWarning, _user_stacklevel())
+    warnings.warn(f"{subject} may be inaccurate. {found}", AccuracyWarning, user_stacklevel())
 
 
-def _user_stacklevel() -> int:
+def user_stacklevel() -> int:
     """Of the first caller outside this package."""
     package, level, frame = Path(__file__).parents[1], 0, inspect.currentframe()
     while frame is not None and Path(frame.f_code.co_filename).is_relative_to(package):

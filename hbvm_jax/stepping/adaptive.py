@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Float
 
-from ..methods.method import ErrorEstimate, Flag, Interval, Method, Step
+from ..methods.method import ErrorEstimate, Flag, Interval, Memory, Method, Step
 from ..systems.system import Modes, Scalar, System
 from ..tracing.transforms import epsilon, select
 from .controller import Attempt, Controller, Proposal
@@ -88,6 +88,17 @@ class AdaptiveSteps(Controller):
         decision = jax.tree.map(lambda x: checkpoint_name(x, DECISION), decision)
         node = select(decision.accepted, new, node)._replace(h=decision.h, history=decision.history)
         return Attempt(node, decision.accepted, decision.code, step)
+
+    def step(
+        self,
+        system: System,
+        method: Method,
+        interval: Interval,
+        y: Modes,
+        compensation: Modes,
+        memory: Memory,
+    ) -> Step:
+        return method.checked_step(system, interval, y, compensation, memory)[0]
 
     def _error_ratio(self, estimate: ErrorEstimate, size: Float[Array, "..."]) -> Scalar:
         return jnp.max(estimate.error / (_SHARE * self.tol * size))

@@ -31,14 +31,15 @@ def make_checkpoint(
     integrator: Integrator, state: LoopState, setting: Scalar, time: Scalar
 ) -> Checkpoint:
     system, controller, y = integrator.system, integrator.controller, state.current.y
-    signature = _signature(system, y, state.main.t, time)
+    main = select(state.current.stopped, state.current, state.main)
+    signature = _signature(system, y, main.t, time)
     return ({} if signature is None else {"signature": signature}) | {
         "state": system.state_at(y, time),
         "y": y,
         "hamiltonian": system.energies(y, time)[1],
-        "trunk": {stored: getattr(state.main, name) for name, stored in _STORED_AS.items()},
-        "history": state.main.history,
-        "errors": state.main.errors,
+        "trunk": {stored: getattr(main, name) for name, stored in _STORED_AS.items()},
+        "history": main.history,
+        "errors": main.errors,
         "setting": setting,
         "anchor": getattr(controller, _kept_from_start(controller)),
     }
@@ -57,7 +58,7 @@ def resume(
     fields = {name: checkpoint["trunk"][stored] for name, stored in _STORED_AS.items()}
     # Earlier releases stored neither.
     added = {name: checkpoint.get(name, getattr(fresh, name)) for name in ("history", "errors")}
-    main = Node(**fields, **added)
+    main = fresh._replace(**fields, **added)
     if main.y.shape != fresh.y.shape:
         return controller, fresh
     if isinstance(controller, FixedSteps):

@@ -7,9 +7,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..methods.method import Count, Flag, Interval, Method, Step
+from ..methods.method import Count, Flag, Interval, Memory, Method, Step
 from ..results.status import Code
-from ..systems.system import Scalar, System
+from ..systems.system import Modes, Scalar, System
 from ..tracing.transforms import epsilon, select
 from .node import Node
 
@@ -49,6 +49,22 @@ class Controller(eqx.Module):
     ) -> Attempt:
         """Try the proposed step, or one that is `cut` short to reach the time `end`."""
 
+    def step(
+        self,
+        system: System,
+        method: Method,
+        interval: Interval,
+        y: Modes,
+        compensation: Modes,
+        memory: Memory,
+    ) -> Step:
+        """The step that `attempt` takes, without any test."""
+        return method.step(system, interval, y, compensation, memory)
+
+    def after_move(self, node: Node) -> Node:
+        """`node`, whose time has changed by a few roundings without a step."""
+        return node
+
     def unchecked_length(self, node: Node) -> Scalar:
         """The length of those steps to `node` whose error was not estimated."""
         return jnp.zeros_like(node.h)
@@ -79,12 +95,18 @@ class FixedSteps(Controller):
         new = node.after(step, interval.length, end)
         if interval.limits is not None:
             is_extra = jnp.abs(self.propose(node).end - end) > self.slack(end)
+            is_extra &= interval.length != 0
             extra_nodes = node.history["extra_nodes"] + is_extra.astype(int)
             new = new._replace(history={"extra_nodes": extra_nodes, "was_cut": cut})
         else:
             new = new._replace(history=node.history | {"was_cut": jnp.bool_(False)})
         accepted = step.code == Code.OK
         return Attempt(select(accepted, new, node), accepted, step.code, step)
+
+    def after_move(self, node: Node) -> Node:
+        passed = (self.propose(node).end - node.t) * jnp.sign(node.h) <= self.slack(node.t)
+        extra_nodes = node.history["extra_nodes"] - passed.astype(int)
+        return node._replace(history={"extra_nodes": extra_nodes, "was_cut": jnp.bool_(True)})
 
     def unchecked_length(self, node: Node) -> Scalar:
         return jnp.where(node.steps > 0, node.h, 0.0)

@@ -9,6 +9,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, PyTree
 
+from .events.watch import with_derivatives
 from .integrator import Integrator, LoopState
 from .loops import Report, Run, run_bounded, run_open
 from .sensitivity import with_tangent, without_tangent
@@ -28,12 +29,20 @@ def _integrate_jvp(
 ) -> tuple[Run, Run]:
     def differentiable(integrator: Integrator, state: LoopState) -> Run:
         integrator, state = with_tangent(integrator, state, tangents)
+        if state.log is not None:
+            state = state._replace(log=state.log._replace(origins=state.log.points))
         run = Run.starting(integrator, state)
         if attempts is None:
             run = run_open(integrator, run, always_land=True, report=report)
         else:
             run = run_bounded(integrator, run, attempts, report)
-        return run._replace(state=without_tangent(run.state))
+        state = without_tangent(run.state)
+        if integrator.events is not None:
+            log = with_derivatives(
+                integrator.events, integrator.stepper, state.log, state.current, integrator.limits_at
+            )
+            state = state._replace(log=log)
+        return run._replace(state=state)
 
     run, tangent = eqx.filter_jvp(differentiable, primals, tangents)
     tangent = _tie_missing_rows(run, tangent, tangents)

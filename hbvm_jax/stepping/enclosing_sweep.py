@@ -84,13 +84,15 @@ def report(solution: Solution, accuracy: Accuracy) -> Solution:
     ]
     # Differentiation drops what no result depends on. This is always true, but JAX cannot know.
     always = ~jnp.any(jnp.stack(errors) < -1)
-    ys = jax.tree.map(lambda rows: jnp.where(always, rows, jnp.zeros_like(rows)), solution.ys)
+    ys, events = jax.tree.map(
+        lambda rows: jnp.where(always, rows, jnp.zeros_like(rows)), (solution.ys, solution.events)
+    )
     stats, estimate, code = jax.tree.map(
         lambda x: _tagged.bind(x, tag=_BOOKKEEPING),
         (solution.stats, solution.error_estimate, solution.status.code),
     )
     status = Status(code, solution.status.time)
-    return replace(solution, ys=ys, stats=stats, error_estimate=estimate, status=status)
+    return replace(solution, ys=ys, events=events, stats=stats, error_estimate=estimate, status=status)
 
 
 @functools.lru_cache(maxsize=32)

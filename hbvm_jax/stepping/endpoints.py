@@ -8,12 +8,17 @@ from ..methods.method import Count
 from ..results import Solution
 from ..results.status import Code, Status
 from ..spaces import Space, calculus
+from ..systems import invariants
 from ..systems.field import FieldSystem
-from ..tracing.transforms import one_or_nan
+from ..tracing.transforms import one_or_nan, padded, without_derivative
 from .accuracy import Accuracy
 from .adaptive import AdaptiveSteps, first_step
 from .checkpoint import make_checkpoint, resume
 from .controller import Controller, FixedSteps
+from .events.crossing import no_approach
+from .events.log import Log
+from .events.result import collect
+from .events.watch import no_events
 from .global_error import accuracy_at, no_errors
 from .integrator import Integrator, LoopState, time_for_energy
 from .jumps import Jumps
@@ -25,7 +30,9 @@ from .request import Request, starts_at, times_are_valid
 def begin(request: Request) -> tuple[Integrator, LoopState]:
     system, method, (t0, t1) = request.system, request.method, request.span
     direction = jnp.where(t1 < t0, -1.0, 1.0).astype(t0.dtype)
-    jumps = None if request.jumps is None else Jumps(request.jumps, direction)
+    events, jumps = request.events, None
+    if request.cuts_steps:
+        jumps = Jumps(jnp.zeros(0) if request.jumps is None else request.jumps, direction)
     y, t = system.pack(request.state), time_for_energy(jumps, t0)
     controller: Controller
     if request.labels.control == "h":
@@ -45,6 +52,8 @@ def begin(request: Request) -> tuple[Integrator, LoopState]:
         steps=jnp.zeros((), int),
         history=controller.first_history(),
         errors=no_errors(jnp.zeros_like(t0)),
+        events=None if events is None else no_events(events, t0),
+        approach=None if request.surfaces is None else no_approach(t0),
     )
     code = _first_code(request, node)
     if request.checkpoint is not None:
@@ -57,11 +66,21 @@ def begin(request: Request) -> tuple[Integrator, LoopState]:
             same_method=request.same_method,
         )
     last_step = None if request.max_steps is None else node.steps + request.max_steps
-    targets = jnp.append(request.ts, t1)
-    return (
-        Integrator(system, method, controller, jumps, request.observe, t0, targets, last_step),
-        LoopState.at(node, code),
+    integrator = Integrator(
+        system=system,
+        method=method,
+        controller=controller,
+        jumps=jumps,
+        surfaces=request.surfaces,
+        events=events,
+        observe=request.observe,
+        t0=t0,
+        targets=jnp.append(request.ts, t1),
+        last_step=last_step,
+        saves_end=request.saves_end,
     )
+    log = None if events is None else Log.empty(node, events.capacity)
+    return integrator, LoopState.at(node, code, log)
 
 
 def _first_code(request: Request, node: Node) -> Count:
@@ -72,7 +91,10 @@ def _first_code(request: Request, node: Node) -> Count:
     if request.jumps is not None:
         valid_times &= ~jnp.any(jnp.isnan(request.jumps))
     valid_step = jnp.isfinite(request.setting) & (request.setting > 0) & (request.h_max > 0)
-    code = request.system.fault(*jax.lax.stop_gradient((node.y, node.t)))
+    system, y, t = without_derivative((request.system, node.y, node.t))
+    code = system.fault(y, t)
+    if system.invariants is not None:
+        code = jnp.where(code == Code.OK, invariants.fault_near(system, y, t), code)
     explained = jnp.isfinite(node.expected_energy) | (code == Code.BAD_OPERATOR)
     code = jnp.where(explained, code, jnp.int32(Code.NOT_FINITE))
     code = jnp.where(valid_times, code, jnp.int32(Code.BAD_TIMES))
@@ -102,13 +124,21 @@ def finish(
     request: Request, integrator: Integrator, start: LoopState, run: Run
 ) -> tuple[Solution, Accuracy]:
     system, state, saved = request.system, run.state, run.saved
-    time = jnp.where(state.code == Code.OK, request.span[1], state.current.t)
+    stopped, ts, events = state.current.stopped, request.ts, None
+    time = jnp.where((state.code == Code.OK) & ~stopped, request.span[1], state.current.t)
+    if state.log is not None:
+        events = collect(
+            state.log, state.current, lambda t, y: integrator.row(t, system.state_at(y, t))
+        )
+        ts = ts.at[-1].set(jnp.where(stopped, time, ts[-1])) if request.saves_end else ts
 
     def blank_out(rows: Array) -> Array:
-        valid = saved.valid.reshape(-1, *[1] * (rows.ndim - 1))
         if not jnp.issubdtype(rows.dtype, jnp.inexact):
-            return jnp.where(valid, rows, jnp.zeros_like(rows))
-        return rows * one_or_nan(valid).astype(rows.dtype)
+            return padded(saved.valid, rows)
+        # A failure spoils the derivatives too, and a terminal event must not.
+        valid = (saved.valid | stopped).reshape(-1, *[1] * (rows.ndim - 1))
+        rows *= one_or_nan(valid).astype(rows.dtype)
+        return rows if events is None else padded(saved.valid | ~stopped, rows)
 
     ys, energy, energy_error = jax.tree.map(blank_out, saved[:3])
     stats = {
@@ -122,7 +152,7 @@ def finish(
     energies = jnp.where(saved.valid[None], jnp.stack([saved.energy, saved.energy_error]), 0.0)
     accuracy = accuracy_at(system, integrator.method, state.current, energies)
     solution = Solution(
-        ts=request.ts,
+        ts=ts,
         ys=ys,
         energy=energy,
         energy_error=energy_error,
@@ -134,5 +164,6 @@ def finish(
         _checkpoint=make_checkpoint(integrator, state, request.setting, time),
         _labels=request.labels,
         error_estimate={"time": accuracy.time, "space": accuracy.space},
+        events=events,
     )
     return solution, accuracy

@@ -4,6 +4,7 @@ The main steps of a run never depend on the saved times. A time between two of t
 reached by a side step from the node before it, which is then thrown away.
 """
 
+import functools
 from typing import NamedTuple
 
 import equinox as eqx
@@ -13,10 +14,14 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from ..methods.method import Count, Flag, Interval, Method, code_unless, within
 from ..results.status import Code
+from ..systems import invariants
 from ..systems.system import Scalar, System
 from ..tracing.staging import Staged
-from ..tracing.transforms import batch_max, select
-from .controller import Controller, Proposal
+from ..tracing.transforms import batch_max, select, without_derivative
+from .controller import Attempt, Controller, Proposal
+from .events import crossing, watch
+from .events.event import StagedEvents
+from .events.log import Log
 from .global_error import with_step
 from .jumps import Jumps
 from .node import Node
@@ -34,15 +39,24 @@ class LoopState(NamedTuple):
     attempts: Int[Array, ""]
     rejected: Int[Array, ""]
     iterations: Int[Array, ""]
+    log: Log | None
 
     @classmethod
-    def at(cls, node: Node, code: Count) -> "LoopState":
+    def at(cls, node: Node, code: Count, log: Log | None) -> "LoopState":
         zero = jnp.zeros((), int)
-        return cls(node, node, jnp.bool_(True), jnp.bool_(False), code, zero, zero, zero)
+        return cls(node, node, jnp.bool_(True), jnp.bool_(False), code, zero, zero, zero, log)
 
     def with_main_kept(self) -> "LoopState":
         """Call this between a main step and a side step."""
         return self._replace(main=select(self.on_main, self.current, self.main))
+
+
+class Cuts(NamedTuple):
+    """Whether a step ends on a given jump, close to a surface, or on a terminal event."""
+
+    jump: Flag
+    surface: Flag
+    stop: Flag
 
 
 class Saved(NamedTuple):
@@ -59,12 +73,21 @@ class Integrator(eqx.Module):
     method: Method
     controller: Controller
     jumps: Jumps | None
+    #: The functions of (t, state) that vanish where the force jumps.
+    surfaces: Staged | None
+    events: StagedEvents | None
     observe: Staged | None
     t0: Scalar
     #: The saved times, and then the end time.
     targets: Float[Array, " saves+1"]
     #: The value of `Node.steps` at which the run gives up.
     last_step: Int[Array, ""] | None
+    #: Whether the last row is of wherever the run ends, which a terminal event may decide.
+    saves_end: bool = eqx.field(static=True)
+
+    @property
+    def stepper(self) -> watch.Stepper:
+        return watch.Stepper(self.system, self.method, self.controller)
 
     @property
     def saves(self) -> int:
@@ -76,7 +99,7 @@ class Integrator(eqx.Module):
         With `always_land`, even a target on a node takes a side step, of length zero: that step
         carries the derivative with respect to the time.
         """
-        going = (state.code == Code.OK) & ~state.arrived
+        going = (state.code == Code.OK) & ~state.arrived & ~state.current.stopped
         return going if always_land else going & self._is_apart(state.current, target)
 
     def has_room(self, node: Node, target: Scalar) -> Flag:
@@ -86,13 +109,15 @@ class Integrator(eqx.Module):
     def advance(self, state: LoopState, target: Scalar, active: Flag) -> LoopState:
         """Attempt one step towards `target`. The result is meaningless unless `active`."""
         start = state.current
-        (end, length, regular), at_jump, limits = self._next_step(start)
+        active &= ~start.stopped
+        (end, length, regular), cuts, limits = self._next_step(start)
         apart, fits = self._is_apart(start, target), active & self._fits(start, end, target)
         # Finished members of a batch take steps of length zero, which keep nobody waiting.
         gap = jnp.where(active, target - start.t, 0.0)
         gap = jnp.where(apart, gap, gap - jax.lax.stop_gradient(gap))
         end, length = select(fits, (end, length), (start.t + gap, gap))
-        cut = at_jump | ~fits
+        cut = cuts.jump | cuts.surface | cuts.stop | ~fits
+        cuts = Cuts(*(flag & fits for flag in cuts))
         interval = Interval(start.t, length, limits, regular & ~cut)
 
         node, accepted, code, step = self.controller.attempt(
@@ -103,19 +128,27 @@ class Integrator(eqx.Module):
             errors=with_step(self.system, self.method, start, interval, step, taken)
         )
         if self.jumps is not None:
-            node = self._cross(node, interval, at_jump & fits & accepted)
+            node = self._cross(node, interval, cuts.jump & accepted)
+        attempt, log = Attempt(node, accepted, code, step), state.log
+        if self.surfaces is not None or self.events is not None:
+            attempt, log = self._watch(state, interval, end, attempt, cuts, target, active)
+        node, accepted, code, step = attempt
+        if (violation := self._violation(node)) is not None:
+            refused = accepted & (violation != Code.OK)
+            node, code = select(refused, (start, violation), (node, code))
         if self.last_step is not None:
-            spent = apart & (start.steps + state.rejected >= self.last_step)
+            spent = apart & ~start.stopped & (start.steps + state.rejected >= self.last_step)
             node, code = select(spent, (start, jnp.int32(Code.MAX_STEPS)), (node, code))
         return LoopState(
             main=state.main,
             current=node,
             on_main=state.on_main & fits,
-            arrived=accepted & ~fits,
+            arrived=(accepted & ~fits) | node.stopped,
             code=code,
             attempts=state.attempts + 1,
             rejected=state.rejected + (~accepted & (code == Code.OK)).astype(int),
             iterations=state.iterations + step.iterations.astype(int),
+            log=log,
         )
 
     def save(self, state: LoopState, target: Scalar) -> tuple[LoopState, Saved]:
@@ -132,8 +165,18 @@ class Integrator(eqx.Module):
             unstable, jnp.int32(Code.UNSTABLE), code_unless(jnp.isfinite(error), Code.NOT_FINITE)
         )
         code = jnp.where(state.code == Code.OK, verdict, state.code)
-        row = values if self.observe is None else self.observe(target, values)
-        return state._replace(code=code), Saved(row, energy, error, code == Code.OK)
+        valid = code == Code.OK
+        if self.events is not None:
+            valid &= self.saves_end | ~(node.stopped & self._is_apart(node, target))
+            target = jnp.where(node.stopped, node.t, target)
+        return state._replace(code=code), Saved(self.row(target, values), energy, error, valid)
+
+    def row(self, t: Scalar, state: PyTree) -> PyTree:
+        """What is saved of `state`."""
+        return state if self.observe is None else self.observe(t, state)
+
+    def limits_at(self, t: Scalar) -> tuple[Scalar, Scalar] | None:
+        return None if self.jumps is None else self.jumps.piece(t).limits
 
     def back_to_main(self, state: LoopState) -> LoopState:
         """Leave the side steps behind. A failed run stays where it failed."""
@@ -145,15 +188,71 @@ class Integrator(eqx.Module):
         leading = () if rows is None else (rows,)
         return jax.tree.map(lambda leaf: jnp.zeros((*leading, *leaf.shape), leaf.dtype), saved)
 
-    def _next_step(self, node: Node) -> tuple[Proposal, Flag, tuple[Scalar, Scalar] | None]:
-        """The controller's step, up to any jump; whether it ends on one; and its limits."""
-        proposal = self.controller.propose(node)
+    def _next_step(self, node: Node) -> tuple[Proposal, Cuts, tuple[Scalar, Scalar] | None]:
+        """The controller's step, up to anything that cuts it short; what that is; and its limits."""
+        proposal, never = self.controller.propose(node), jnp.bool_(False)
         if self.jumps is None:
-            return proposal, jnp.bool_(False), None
-        jump, limits = self.jumps.piece(node.t)
-        at_jump = (jump - proposal.end) * jnp.sign(node.h) <= self.controller.slack(proposal.end)
-        end, length = select(at_jump, (jump, jump - node.t), proposal[:2])
-        return Proposal(end, length, proposal.regular), at_jump, limits
+            return proposal, Cuts(never, never, never), None
+
+        def until(proposal: Proposal, time: Scalar, applies: Flag | bool) -> tuple[Proposal, Flag]:
+            slack = self.controller.slack(proposal.end)
+            cut = applies & ((time - proposal.end) * jnp.sign(node.h) <= slack)
+            return Proposal(*select(cut, (time, time - node.t), proposal[:2]), proposal.regular), cut
+
+        (jump, limits), at_surface, at_stop = self.jumps.piece(node.t), never, never
+        proposal, at_jump = until(proposal, jump, True)
+        if node.approach is not None:
+            proposal, at_surface = until(proposal, node.approach.limit, node.approach.is_limited)
+        if node.events is not None:
+            proposal, at_stop = until(proposal, node.events.stop, node.events.terminal >= 0)
+        cuts = Cuts(at_jump & ~at_surface & ~at_stop, at_surface & ~at_stop, at_stop)
+        return proposal, cuts, limits
+
+    def _watch(
+        self,
+        state: LoopState,
+        interval: Interval,
+        end: Scalar,
+        attempt: Attempt,
+        cuts: Cuts,
+        target: Scalar,
+        active: Flag,
+    ) -> tuple[Attempt, Log | None]:
+        """`attempt`, after the surfaces and the events have had their say."""
+        start, log, stepper = state.current, state.log, self.stepper
+        if self.surfaces is not None:
+            attempt, found = crossing.refuse_crossing(
+                self.surfaces, stepper, start, interval, end, attempt, active
+            )
+        if self.events is not None and log is not None:
+            is_main = state.on_main & self._fits(start, self._next_step(start)[0].end, target)
+            attempt, log = watch.look_for_events(
+                self.events,
+                stepper,
+                start,
+                interval,
+                attempt,
+                log,
+                since=self.t0,
+                active=active,
+                recording=is_main | (target == self.targets[-1]),
+            )
+        if self.surfaces is not None:
+            attempt = crossing.close_in(
+                self.surfaces, stepper, start, interval, attempt, found, cuts.surface
+            )
+        if self.events is not None and any(self.events.terminal):
+            arrived = cuts.stop & attempt.accepted
+            node = watch.stop(self.events, stepper, attempt.node, interval.limits, arrived)
+            attempt = attempt._replace(node=select(start.stopped, start, node))
+        return attempt, log
+
+    def _violation(self, node: Node) -> Count | None:
+        system, y, t = without_derivative((self.system, node.y, node.t))
+        t = time_for_energy(self.jumps, t)
+        codes = system.violation(y, t), invariants.violation(system, y, t)
+        known = [code for code in codes if code is not None]
+        return functools.reduce(jnp.maximum, known) if known else None
 
     def _cross(self, node: Node, interval: Interval, crossing: Flag) -> Node:
         """Pass the jump that `interval` ends on. The state stays, and the change in H is work."""

@@ -3,13 +3,36 @@
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from ..methods.method import Memory, Step
+from ..methods.method import Count, Flag, Memory, Step
 from ..systems.system import Modes, Scalar
 
 #: What the steps so far have added to the errors in "time" and "space": see `global_error`.
 ErrorSums = dict[str, Float[Array, " sums"]]
+
+
+class EventState(NamedTuple):
+    #: The sign of each function, or 0 while it has not left zero.
+    sides: Float[Array, " functions"]
+    #: Of the events that do not end the run.
+    count: Count
+    #: The time and the index of the terminal event ahead. The index is −1 until one is found.
+    stop: Scalar
+    terminal: Count
+    stopped: Flag
+
+
+class Approach(NamedTuple):
+    """Towards a surface on which the force jumps."""
+
+    #: Whether the next step must end by the time `limit`.
+    is_limited: Flag
+    limit: Scalar
+    #: Its index, or −1 if it is only suspected because of `failures` to converge.
+    surface: Count
+    failures: Count
 
 
 class Node(NamedTuple):
@@ -29,6 +52,13 @@ class Node(NamedTuple):
     errors: ErrorSums
     #: A solution of the variational equation, while chosen steps are being differentiated.
     tangent: Modes | None = None
+    events: EventState | None = None
+    approach: Approach | None = None
+
+    @property
+    def stopped(self) -> Flag:
+        """Whether a terminal event has ended the run here."""
+        return jnp.bool_(False) if self.events is None else self.events.stopped
 
     def after(self, step: Step, length: Scalar, end: Scalar) -> "Node":
         y, compensation = add_compensated(self.y, self.compensation, step.increment)

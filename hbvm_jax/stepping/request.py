@@ -15,15 +15,19 @@ from ..methods.method import Method
 from ..results import Solution
 from ..results.trajectory import Labels
 from ..systems.field import FieldSystem
+from ..systems.invariants import with_invariants
 from ..systems.system import Scalar, System
 from ..tracing import arguments
 from ..tracing.staging import Staged
 from ..tracing.transforms import concrete, epsilon, real_dtype
 from .checkpoint import Checkpoint
 from .defaults import FIXED_STEP_METHOD, choose_method, default_tol
+from .events.event import StagedEvents, stage_events, stage_surfaces
 from .memory import size_in_bytes
 
 _MOST_SAVES = 20_000_000
+# Enough for a step that passes one surface. A run that passes more in each step needs max_steps.
+_ATTEMPTS_AT_SURFACE = 10
 
 
 class Request(eqx.Module):
@@ -36,6 +40,9 @@ class Request(eqx.Module):
     setting: Scalar
     h_max: Scalar
     jumps: Float[Array, " jumps"] | None
+    #: The functions among the jumps.
+    surfaces: Staged | None
+    events: StagedEvents | None
     observe: Staged | None
     max_steps: Int[Array, ""] | None
     #: Of the run to continue, if that had the same kind of system, space and steps.
@@ -44,10 +51,19 @@ class Request(eqx.Module):
     reached: Scalar | None
     same_method: bool = eqx.field(static=True)
     labels: Labels = eqx.field(static=True)
+    #: Whether the last row follows a terminal event, because no times were asked for.
+    saves_end: bool = eqx.field(static=True)
+
+    @property
+    def cuts_steps(self) -> bool:
+        """Whether a main step may have to end early."""
+        stops = self.events is not None and any(self.events.terminal)
+        return stops or self.jumps is not None or self.surfaces is not None
 
     def bytes_saved(self) -> int:
         row = self.state if self.observe is None else self.observe.program.outputs
-        return len(self.ts) * (size_in_bytes(row) + 3 * real_dtype().itemsize)
+        logged = 0 if self.events is None else self.events.capacity * size_in_bytes(self.state)
+        return len(self.ts) * (size_in_bytes(row) + 3 * real_dtype().itemsize) + logged
 
     def most_attempts(self) -> int | None:
         """A bound on the attempted steps, if one is known, rounded up so that it seldom changes."""
@@ -55,10 +71,16 @@ class Request(eqx.Module):
         jumps = 0 if self.jumps is None else len(self.jumps)
         bounds = [] if self.max_steps is None or limit is None else [int(limit)]
         if self.labels.control == "h" and span is not None and h is not None:
-            bounds.append(math.ceil(abs(span[1] - span[0]) / h) + 1 + jumps)
+            steps = math.ceil(abs(span[1] - span[0]) / h) + 1 + jumps
+            if self.surfaces is None:
+                bounds.append(steps + (0 if self.events is None else 1))
+            elif not bounds:
+                bounds.append(_ATTEMPTS_AT_SURFACE * steps)
         if not bounds:
             return None
-        return 2 ** (min(bounds) - 1).bit_length() + len(self.ts) + 1
+        # A side step, too, may have to be taken again.
+        sides = _ATTEMPTS_AT_SURFACE if self.surfaces else 1 if self.events is None else 2
+        return 2 ** (min(bounds) - 1).bit_length() + sides * (len(self.ts) + 1)
 
 
 def make_request(
@@ -70,6 +92,9 @@ def make_request(
     tol: Any,
     h_max: Any,
     jumps: Any,
+    events: Any,
+    max_events: int | None,
+    conserve: Any,
     method: Method | None,
     t_eval: Any,
     observe: Callable[..., PyTree] | None,
@@ -94,6 +119,14 @@ def make_request(
     method = _method(method, system, control)
     if method.solves_linear_part:
         system = system.with_larger_linear_part(span)
+    system = with_invariants(system, conserve, state, span[0])
+    if system.invariants is not None and not method.conserves_invariants:
+        raise ValueError(
+            f"{method!r} cannot hold the functions in conserve: use HBVM or ExponentialHBVM, or "
+            "leave the method out."
+        )
+    times, surfaces = _jumps(jumps, state)
+    staged_events = stage_events(events, max_events, state)
     labels = Labels(
         system=kind[0],
         space=kind[1],
@@ -115,13 +148,16 @@ def make_request(
         ts=ts,
         setting=setting,
         h_max=_longest_step(h_max, control),
-        jumps=_jump_times(jumps),
+        jumps=times,
+        surfaces=surfaces,
+        events=staged_events,
         observe=staged,
         max_steps=limit,
         checkpoint=checkpoint,
         reached=reached,
         same_method=earlier_method == labels.method,
         labels=labels,
+        saves_end=t_eval is None and staged_events is not None,
     )
 
 
@@ -195,9 +231,16 @@ def _longest_step(h_max: Any, control: str) -> Any:
     return arguments.positive("h_max", np.inf if h_max is None else h_max, allow_infinite=True)
 
 
+def _jumps(jumps: Any, state: PyTree[Array]) -> tuple[Any, Staged | None]:
+    """The times, and the functions."""
+    jumps = [jumps] if callable(jumps) else jumps
+    if not isinstance(jumps, list | tuple) or not any(map(callable, jumps)):
+        return None if jumps is None else _jump_times(jumps), None
+    surfaces = stage_surfaces("jumps", list(filter(callable, jumps)), state, single=False)
+    return _jump_times([jump for jump in jumps if not callable(jump)]), surfaces
+
+
 def _jump_times(jumps: Any) -> Any:
-    if jumps is None:
-        return None
     times = arguments.numbers("jumps", jumps, allow_infinite=True)
     if times.ndim > 1:
         raise ValueError(f"jumps must be a list of times; got shape {times.shape}.")

@@ -2,7 +2,7 @@
 
 import functools
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -18,6 +18,8 @@ from . import enclosing_sweep, memory, meshes
 from .accuracy import Accuracy, warn_if_poor
 from .differentiation import integrate
 from .endpoints import begin, finish
+from .events.event import Event
+from .events.result import warn_if_dropped
 from .integrator import Integrator, LoopState
 from .loops import Run, run_open
 from .progress import can_report, fraction_done, open_bar, report, show_fraction
@@ -39,6 +41,9 @@ def solve(
     tol: ArrayLike | None = None,
     h_max: ArrayLike | None = None,
     jumps: Any = None,
+    events: Event | Sequence[Event] | None = None,
+    max_events: int | None = None,
+    conserve: Sequence[Callable[[PyTree], Any]] | None = None,
     method: Method | None = None,
     t_eval: Any = None,
     observe: Callable[[Array, PyTree], PyTree] | None = None,
@@ -62,12 +67,18 @@ def solve(
         tol: The error to aim for, relative to the size of the state. By default 1e-9, or 1e-4 in
             float32.
         h_max: The longest step to choose, so that none passes over a narrow pulse or barrier.
-        jumps: Times at which H or its force is not smooth, in any order. A step ends on each, a
-            jump in H counts as work, and derivatives reach the times.
+        jumps: Where H or its force is not smooth: times, in any order, and functions of
+            `(t, state)` that vanish there. A step ends on each, a jump in H counts as work, and
+            derivatives pass through, also with respect to the times.
+        events: An `Event`, or a list of them, for `Solution.events`. A terminal one ends the run.
+        max_events: How many events to store; all are counted. By default as many states as fill a
+            megabyte, from 16 to 1024; or one, if every event is terminal.
+        conserve: Further invariants of the equation, as functions of the state, to hold at
+            round-off beside the energy. Each may return an array, or a pytree of them.
         method: `HBVM`, `ExponentialHBVM`, `SplitStep`, `StormerVerlet` or `BlanesMoan`. By default,
             one that conserves the energy, which `Solution.method` names; with `h`, HBVM(12, 6).
         t_eval: The times to save, in order within `t_span`; at most 20 million. By default, the
-            two ends.
+            two ends, of which a terminal event moves the second.
         observe: A function of `(t, state)` whose result is saved in place of the state.
         throw: Whether a failure raises. If not, later rows are NaN and `status` gives the reason.
         max_steps: A limit on the steps. Reverse mode needs one if their number is not known while
@@ -89,6 +100,9 @@ def solve(
         tol=tol,
         h_max=h_max,
         jumps=jumps,
+        events=events,
+        max_events=max_events,
+        conserve=conserve,
         method=method,
         t_eval=t_eval,
         observe=observe,
@@ -114,6 +128,7 @@ def solve(
     solution, accuracy = _solve_in_slices(request, progress)
     if np.asarray(solution.status.code) == Code.OK:
         warn_if_poor(accuracy, "The solution", request.labels.control)
+        warn_if_dropped(solution.events)
     elif throw:
         raise SolveError(_failure_message(request.system, solution), solution)
     return solution

@@ -4,6 +4,7 @@ from .hamiltonian import HamiltonianSystem
 from .hamiltonian_field import HamiltonianField
 from .kdv import KdV
 from .mechanical import MechanicalSystem
+from .poisson import PoissonSystem
 from .schrodinger import Schrodinger
 from .system import System
 from .wave import SemilinearWave
@@ -13,6 +14,7 @@ __all__ = [
     "HamiltonianSystem",
     "KdV",
     "MechanicalSystem",
+    "PoissonSystem",
     "Schrodinger",
     "SemilinearWave",
     "System",

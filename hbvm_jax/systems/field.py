@@ -243,8 +243,8 @@ class FieldSystem(DensitySystem):
     def unpack(self, y: Modes) -> PyTree:
         return self._as_state(self.to_values(y))
 
-    def state_at(self, y: Modes, t: Scalar) -> PyTree:
-        values, lift = self.to_values(y), self.state_lift(t)
+    def state_from_values(self, values: Values, t: Scalar) -> PyTree:
+        lift = self.state_lift(t)
         return self._as_state(values if lift is None else values + lift)
 
     def _as_state(self, values: Values) -> PyTree:
@@ -278,8 +278,7 @@ class FieldSystem(DensitySystem):
     def signature(self, y: Modes, t: Scalar) -> Float[Array, "2"] | None:
         if self.force is None and self.is_valid is None:
             return None
-        terms = self.rate(y, t) * self.perturbation(y)
-        return jnp.stack([jnp.sum(terms), jnp.sum(jnp.abs(terms))])
+        return self.signature_of_rate(y, t)
 
     def explain(self, state: PyTree, t: Scalar) -> str:
         components = self.components

@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 from ..results.status import Code
 from ..spaces.mode_matrix import Multiplier, multiply
 from ..tracing import arguments
+from ..tracing.staging import Staged
 from ..tracing.transforms import largest, totals
 from .frozen_coefficients import FrozenCoefficients
 from .operators import Operator
@@ -35,6 +36,10 @@ class Dynamics(eqx.Module):
 
     #: Whether the modes are those of a grid, whose transform mixes the round-off of them all.
     is_field: ClassVar[bool] = False
+    #: Whether y′ = `structure`(y)·g, with a matrix that depends on the state; `flow` is then 1.
+    has_structure: ClassVar[bool] = False
+    #: Of the user's state: further quantities that each step must conserve.
+    invariants: Staged | None = eqx.field(default=None, kw_only=True)
 
     @property
     def separable(self) -> bool:
@@ -66,6 +71,10 @@ class Dynamics(eqx.Module):
     @abc.abstractmethod
     def linearized(self, values: Values, t: Scalar, shift: Shift) -> Operator:
         """An approximation to flow ∘ ∂g/∂y that is cheap to solve with."""
+
+    def structured(self, values: Values, t: Scalar, gradient: Values) -> Values:
+        """`gradient`, times the structure matrix at `values` if there is one."""
+        return gradient
 
     def to_values(self, modes: Modes) -> Values:
         return modes
@@ -180,7 +189,10 @@ class System(Dynamics):
 
     def state_at(self, y: Modes, t: Scalar) -> PyTree:
         """`unpack`, with any part of the state that is prescribed."""
-        return self.unpack(y)
+        return self.state_from_values(self.to_values(y), t)
+
+    def state_from_values(self, values: Values, t: Scalar) -> PyTree:
+        return self.unpack(values)
 
     def with_larger_linear_part(self, span: Float[Array, "2"]) -> Self:
         """The same equation, with as much of its stiffness in Λ as is worth having there."""
@@ -203,9 +215,17 @@ class System(Dynamics):
         """The code of anything that rules out a start from `y`, and that tracing could not see."""
         return jnp.int32(Code.OK)
 
+    def violation(self, y: Modes, t: Scalar) -> Int[Array, ""] | None:
+        """The code of any claim of the user's that fails at `y`; None if there are no claims."""
+        return None
+
     def signature(self, y: Modes, t: Scalar) -> Float[Array, "2"] | None:
         """A number that changes with what H does not show of the equation, and its scale."""
         return None
+
+    def signature_of_rate(self, y: Modes, t: Scalar) -> Float[Array, "2"]:
+        terms = self.rate(y, t) * self.perturbation(y)
+        return jnp.stack([jnp.sum(terms), jnp.sum(jnp.abs(terms))])
 
     def explain(self, state: PyTree, t: Scalar) -> str:
         """What is wrong with the force at `state`, from which no step succeeded; or nothing."""

@@ -120,6 +120,13 @@ def _reduce_magnitudes(operation: Any, arrays: tuple[Array, ...]) -> tuple[Float
     )
 
 
+def padded(valid: Bool[Array, " rows"], rows: Shaped[Array, "rows ..."]) -> Array:
+    """NaN, or else zero, in the rows that are not `valid`. No derivative comes from those."""
+    valid = valid.reshape(-1, *[1] * (rows.ndim - 1))
+    blank = np.nan if jnp.issubdtype(rows.dtype, jnp.inexact) else 0
+    return jnp.where(valid, rows, jnp.asarray(blank, rows.dtype))
+
+
 def one_or_nan(valid: Bool[Array, "..."]) -> Array:
     """A factor that spoils invalid values and their derivatives; `where` would zero the latter.
 

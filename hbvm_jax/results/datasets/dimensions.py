@@ -1,7 +1,7 @@
 """Read variables by the names of their dimensions, in whatever order a user has left those.
 
-The writer's names tell the order: the axes of a sweep, `member`, `member_1`, …, the time, and then
-`x`, `y`, `z` or `…_dim_0`, `…_dim_1`, ….
+The writer's names tell the order: the axes of a sweep, `member`, `member_1`, …, the time or the
+event, and then `x`, `y`, `z` or `…_dim_0`, `…_dim_1`, ….
 """
 
 import re

@@ -10,7 +10,7 @@ from jaxtyping import PyTree
 
 from ..trajectory import is_solution
 
-FORMAT = 3
+FORMAT = 4
 Layout = dict[str, Any]
 Path = tuple[str, ...]
 

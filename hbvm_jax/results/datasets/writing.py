@@ -1,4 +1,5 @@
 import dataclasses
+import functools
 import json
 import math
 from typing import Any
@@ -85,13 +86,13 @@ class _Writer:
         for dim, weights in zip(grid, solution._weights(), strict=True):
             self.coords[self._unused(f"{dim}_weights")] = self._per_member(dim, weights)
 
-        def saved(inner: Path, values: Any) -> Layout:
+        def saved(inner: Path, values: Any, rows: str = time, kind: str = "") -> Layout:
             parts = labels.name_of(inner)
-            name, shape = prefix + "_".join(parts), values.shape[len(self.batch) + 1 :]
+            name, shape = "_".join(parts), values.shape[len(self.batch) + 1 :]
             # q and p share their dimensions.
-            stem = name if labels.observed else prefix + "_".join(("state", *parts[1:]))
+            stem = prefix + (name if labels.observed else "_".join(("state", *parts[1:])))
             dims = grid if shape == labels.shape else _numbered(stem, len(shape))
-            return self.array(name, values, (time, *dims))
+            return self.array(prefix + kind + name, values, (rows, *dims))
 
         layout = {
             "kind": "solution",
@@ -106,6 +107,14 @@ class _Writer:
             "internal": self._packed(f"{prefix}internal", solution),
             **self.estimate(prefix, solution.error_estimate),
         }
+        if (events := solution.events) is not None:
+            rows = self._unused(f"{prefix}event")
+            layout["events"] = {
+                "ts": self.array(f"{prefix}event_time", events.ts, (rows,)),
+                "which": self.array(f"{prefix}event_which", events.which, (rows,)),
+                "count": self.array(f"{prefix}event_count", events.count),
+                "ys": encode(events.ys, functools.partial(saved, rows=rows, kind="event_")),
+            }
         self.array(f"{prefix}work", solution.work, (time,))
         self.array(f"{prefix}ok", solution.ok)
         self.array(f"{prefix}status", np.asarray(solution.status.message, str))

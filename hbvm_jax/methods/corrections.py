@@ -1,0 +1,162 @@
+"""The correction that makes a step conserve further invariants, from an approximate solution.
+
+With φ_j the Legendre coefficients of ∇L along the step, L changes by the line integral h Σ φ_j·Z_j.
+Taking a constant w from y′ lowers that by h φ₀·w. So w is the shortest vector that cancels the
+change in each L, and is orthogonal to the mean gradient of H. It has order 2s, as that change has.
+
+The gradients are orthogonalised, the most independent first. One that is nearly in the span of the
+others, as on a soliton or a circular orbit, is left out: its invariant then follows from theirs, to
+second order in the error of the step.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..systems.invariants import invariants_at
+from ..systems.system import Modes, Scalar
+from ..tracing.transforms import epsilon
+from .legendre import mix_in_loop, quadrature
+from .stages import Rows, StageEquation
+
+PerInvariant = Float[Array, " invariants"]
+
+# At an angle σ between gradients, the level sets curve apart within a distance of about σ.
+_TRUSTED_SHARE = 0.1
+# More orthogonalisations than this are left as a loop.
+_UNROLLED = 4
+
+
+class Conditions(NamedTuple):
+    """Independent combinations of the invariants. Rows of zeros stand for those left out."""
+
+    combinations: Float[Array, "invariants invariants"]
+    #: The round-off of each invariant.
+    noise: PerInvariant
+
+    def within_noise(self, change: PerInvariant, factor: Scalar | float) -> Array:
+        noise = jnp.sum(jnp.abs(self.combinations) * self.noise[None], axis=1)
+        return jnp.abs(jnp.sum(self.combinations * change[None], axis=1)) <= factor * noise
+
+    def with_drift(self, change: PerInvariant, drift: PerInvariant) -> PerInvariant:
+        """Round-off that earlier steps have left is made up for, so that it does not gather."""
+        return change + jax.lax.stop_gradient(jnp.clip(drift, -4 * self.noise, 4 * self.noise))
+
+
+class Correction(NamedTuple):
+    rate: Modes
+    conditions: Conditions
+    #: The smallest angle at which gradients count as independent.
+    least_angle: Scalar
+
+
+def start_of(equation: StageEquation) -> Float[Array, "2 ..."]:
+    """y₀ and its compensation."""
+    if equation.momentum is None:
+        return equation.position
+    return jnp.stack([equation.position, equation.momentum], axis=1)
+
+
+def invariants_after(equation: StageEquation, increment: Modes | float) -> PerInvariant:
+    (y, compensation), system = start_of(equation), equation.system
+    values = system.to_values(y + (compensation + increment))
+    return invariants_at(system, equation.interval.start + equation.h, values)
+
+
+def correction_from(
+    equation: StageEquation,
+    coefficients: Rows,
+    remainder: Rows,
+    initial: PerInvariant,
+    drift: PerInvariant,
+    least_angle: Scalar,
+) -> Correction:
+    """The next correction, from a rough root of `equation`. The invariants were `initial` at y₀."""
+    system, h, y = equation.system, equation.h, start_of(equation)[0]
+    rates = equation.state_rates(coefficients, remainder)
+    gradients, unsolved = _line_integrals(equation, rates, equation.residual(coefficients, remainder))
+    final = invariants_after(equation, h * rates[0])
+    sizes = (jnp.abs(y) + jnp.abs(h * rates[0])).reshape(1, -1)
+    noise = epsilon() * (jnp.abs(final) + jnp.sum(jnp.abs(gradients) * sizes, axis=1))
+
+    # Each part of the state takes a share in proportion to its size, whatever its units are.
+    scale, extent = _scales(equation, jnp.concatenate([y[None] + h * rates[:1] / 2, h * rates]))
+    mean = equation.mean_gradient(coefficients, remainder)
+    energy = jax.grad(system.inner, 1)(mean, mean).reshape(1, -1)
+    directions, combinations, angles = _orthogonalized(
+        scale * energy, scale * gradients, least_angle
+    )
+    conditions = jax.lax.stop_gradient(Conditions(combinations, noise))
+    # With the residual, this is the change that the root will have, to second order.
+    change = conditions.with_drift(final - initial + h * unsolved, drift)
+    present = 0.0 if equation.correction is None else equation.correction.reshape(1, -1)
+    further, made = (
+        jnp.sum(combinations * x[None], axis=1)
+        for x in (change, h * jnp.sum(gradients * present, axis=1))
+    )
+    is_noise = conditions.within_noise(jax.lax.stop_gradient(change), 0.5)
+    lengths = made + further - jax.lax.stop_gradient(jnp.where(is_noise, further, 0.0))
+
+    too_long = ~(jnp.abs(lengths) <= _TRUSTED_SHARE * angles * extent)
+    least_angle = jnp.maximum(least_angle, 1.5 * jnp.max(jnp.where(too_long, angles, 0.0)))
+    kept = angles > least_angle
+    shift = scale[0] * jnp.sum(jnp.where(kept, lengths, 0.0)[:, None] * directions, axis=0)
+    conditions = conditions._replace(combinations=kept[:, None] * conditions.combinations)
+    return Correction((shift / jnp.where(h == 0, 1.0, h)).reshape(y.shape), conditions, least_angle)
+
+
+def _line_integrals(
+    equation: StageEquation, rates: Rows, residual: Rows
+) -> tuple[Float[Array, "invariants n"], PerInvariant]:
+    """φ₀, and Σ φ_j·`residual`_j. They only steer the iteration, so a short rule will do."""
+    system, y, rule = equation.system, start_of(equation)[0], quadrature(len(rates) + 1, len(rates))
+    origin, transform = jax.linearize(system.to_values, y)
+    values = system.to_values(rates)
+    nodes = origin[None] + equation.h * (mix_in_loop(rule.integrate, values) + values[:1] / 2)
+    t = equation.interval.start + equation.h * jnp.asarray(0.5 + rule.offsets, y.dtype)
+    gradients = jax.vmap(jax.jacrev(lambda x, t: invariants_at(system, t, x)))(nodes, t)
+    # A length has no gradient at zero.
+    gradients = jnp.where(jnp.isfinite(gradients), gradients, 0.0)
+    (mean,) = jax.vmap(jax.linear_transpose(transform, y))(mix_in_loop(rule.project[:1], gradients)[0])
+    defects = mix_in_loop(rule.project.T, system.to_values(residual))
+    terms = (gradients[:, :, 0] if system.separable else gradients) * defects[:, None]
+    return mean.reshape(len(mean), -1), jnp.sum(terms, axis=(0, *range(2, terms.ndim)))
+
+
+def _scales(equation: StageEquation, path: Rows) -> tuple[Float[Array, "1 n"], Scalar]:
+    """The size of each entry of the state along its `path`, and the state's length in those units."""
+    scale = jnp.sum(equation.system.magnitude(path, leading=equation.degree), axis=0)
+    scale = scale.reshape(*scale.shape, *[1] * (path.ndim - 1 - scale.ndim))
+    scale = jnp.broadcast_to(scale, path.shape[1:])
+    scaled = jax.lax.stop_gradient(path[0] / jnp.where(scale > 0, scale, 1.0))
+    return scale.reshape(1, -1), jnp.sqrt(jnp.sum(scaled**2))
+
+
+def _orthogonalized(
+    energy: Float[Array, "1 n"], gradients: Float[Array, "m n"], least_angle: Scalar
+) -> tuple[Float[Array, "m n"], Float[Array, "m m"], Float[Array, " m"]]:
+    """Gram-Schmidt with pivoting, after `energy`: unit vectors, their combinations and angles."""
+    count, size = gradients.shape
+    rows = jnp.hstack([gradients, jnp.eye(count, dtype=gradients.dtype)])
+
+    def lengths(rows: Array) -> Array:
+        squares = jnp.sum(rows[:, :size] ** 2, axis=1)
+        return jnp.where(squares > 0, jnp.sqrt(jnp.where(squares > 0, squares, 1.0)), 0.0)
+
+    def normalized(rows: Array, least: Scalar | float = 0.0) -> Array:
+        norms = lengths(rows)[:, None]
+        return jnp.where(norms > least, rows / jnp.where(norms > least, norms, 1.0), 0.0)
+
+    def without(rows: Array, unit: Array) -> Array:
+        return rows - jnp.sum(rows[:, :size] * unit[:, :size], axis=1, keepdims=True) * unit
+
+    def take_longest(rows: Array, _: None) -> tuple[Array, tuple[Array, Scalar]]:
+        angles = jax.lax.stop_gradient(lengths(rows))
+        unit = normalized(rows[jnp.argmax(angles)][None], least_angle)
+        return without(rows, unit), (unit[0], jnp.max(angles))
+
+    rows = without(normalized(rows), normalized(jnp.pad(energy, ((0, 0), (0, count)))))
+    _, (units, angles) = jax.lax.scan(take_longest, rows, length=count, unroll=count <= _UNROLLED)
+    return units[:, :size], units[:, size:], angles

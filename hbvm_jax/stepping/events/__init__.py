@@ -1,0 +1,1 @@
+"""Zeros of functions of the solution: events, and the surfaces on which the force jumps."""

@@ -1,0 +1,38 @@
+"""From the log of a run to `Solution.events`."""
+
+import warnings
+from collections.abc import Callable
+from typing import cast
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import PyTree
+
+from ...results.events import Events
+from ...systems.system import Modes, Scalar
+from ...tracing.transforms import padded
+from ..accuracy import user_stacklevel
+from ..node import EventState, Node
+from .log import Log
+
+
+def collect(log: Log, end: Node, row: Callable[[Scalar, Modes], PyTree]) -> Events:
+    """`row` gives what is saved of a state."""
+    state, capacity = cast(EventState, end.events), len(log.which)
+    last = jnp.minimum(state.count, capacity - 1)
+    (ts, ys), which, _ = log.with_event(last, end.t, end.y, state.terminal, state.stopped)
+    count = state.count + state.stopped.astype(state.count.dtype)
+    valid = jnp.arange(capacity, dtype=count.dtype) < count
+    # The polynomial of a step may have mistaken the order of two that are close.
+    order = jnp.argsort(jnp.where(valid, jnp.sign(end.h) * ts, jnp.inf))
+    ts, ys = jax.tree.map(lambda rows: padded(valid, rows[order]), (ts, jax.vmap(row)(ts, ys)))
+    return Events(ts, ys, jnp.where(valid, which[order], -1), count)
+
+
+def warn_if_dropped(events: Events | None) -> None:
+    if events is not None and (count := int(events.count)) > len(events.ts):
+        warnings.warn(
+            f"The run met {count} events, and has room for {len(events.ts)}. To store them all, "
+            f"pass max_events={count} or more.",
+            stacklevel=user_stacklevel(),
+        )

@@ -1,0 +1,76 @@
+"""A surface g(t, y) = 0, seen from a point of the solution that is on it or close by.
+
+If a parameter moves the solution by dy, the surface is met dt = −(∂g + ∇g·dy)/ġ later, at a state
+that differs by dy + ẏ·dt. Following the Taylor series of the solution on to the surface gives both.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ...methods.method import Flag, within
+from ...systems.system import Modes, Scalar, System
+from ...tracing.staging import Staged
+from ...tracing.transforms import epsilon
+from ..node import Node
+
+#: How many roundings of g make its sign certain.
+MARGIN = 16
+
+Limits = tuple[Scalar, Scalar] | None
+
+
+def value_at(function: Staged, system: System, t: Scalar, y: Modes) -> Float[Array, " functions"]:
+    return function(t, system.state_at(y, t))
+
+
+def rounding(function: Callable[[Modes], Array], y: Modes) -> Float[Array, " functions"]:
+    """How much each entry of `function` changes when `y` is rounded."""
+    terms = jnp.abs(jax.jacrev(function)(y) * y[None]).reshape(-1, y.size)
+    return epsilon() * jnp.sum(jnp.where(jnp.isfinite(terms), terms, 0.0), axis=1)
+
+
+class Series(NamedTuple):
+    """The solution near the time `t`, to second order."""
+
+    t: Scalar
+    y: Modes
+    rate: Modes
+    acceleration: Modes
+
+    @classmethod
+    def at(cls, system: System, t: Scalar, y: Modes, limits: Limits) -> "Series":
+        point = y, within(limits, t)
+        rate = system.rate(*point)
+        _, acceleration = jax.jvp(system.rate, point, (rate, jnp.ones_like(t)))
+        return cls(t, y, rate, jnp.where(jnp.isfinite(acceleration), acceleration, 0.0))
+
+    def change(self, delay: Scalar) -> Modes:
+        return delay * (self.rate + delay / 2 * self.acceleration)
+
+    def delay_to(self, surface: Callable[[Scalar, Modes], Scalar], active: Flag) -> Scalar:
+        """The time from here to the `surface`. Two of Newton's steps give it two derivatives."""
+
+        def newton(_: int, delay: Scalar) -> Scalar:
+            value, slope = jax.jvp(
+                lambda d: surface(self.t + d, self.y + self.change(d)), (delay,), (delay * 0 + 1,)
+            )
+            usable = active & (slope != 0) & jnp.isfinite(slope)
+            return delay - jnp.where(usable, value, 0.0) / jnp.where(usable, slope, 1.0)
+
+        return jax.lax.fori_loop(0, 2, newton, jnp.zeros_like(self.t))
+
+
+def derivative_only(x: Array) -> Array:
+    """Zero, with the derivatives of `x`."""
+    return x - jax.lax.stop_gradient(x)
+
+
+def moved(system: System, node: Node, delay: Scalar, change: Modes, limits: Limits) -> Node:
+    """`node` after a move too short to need a step. Any change in H is work."""
+    t, y = node.t + delay, node.y + change
+    before, after = (system.energies(y, within(limits, t))[1] for t, y in (node[:2], (t, y)))
+    return node._replace(t=t, y=y).with_work(after - before)

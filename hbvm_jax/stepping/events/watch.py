@@ -1,0 +1,132 @@
+"""What the time loop does about events: look for them after a step, and stop at a terminal one."""
+
+from collections.abc import Callable
+from typing import NamedTuple, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.ad_checkpoint import checkpoint_name
+
+from ...methods.method import Count, Flag, Interval, Memory, Method, Step, code_unless
+from ...results.status import Code
+from ...systems.system import Modes, Scalar, System
+from ...tracing.staging import Staged
+from ...tracing.transforms import batch_max, one_or_nan, select, without_derivative
+from ..adaptive import DECISION
+from ..controller import Attempt, Controller
+from ..node import EventState, Node
+from .event import StagedEvents
+from .log import Log, Points
+from .samples import Samples
+from .search import search
+from .surfaces import Limits, Series, derivative_only, moved, value_at
+
+
+class Stepper(NamedTuple):
+    system: System
+    method: Method
+    controller: Controller
+
+    def step(self, interval: Interval, y: Modes, compensation: Modes, memory: Memory) -> Step:
+        return self.controller.step(self.system, self.method, interval, y, compensation, memory)
+
+
+def no_events(events: StagedEvents, t: Scalar) -> EventState:
+    sides, t = jnp.zeros(len(events.terminal), t.dtype), jax.lax.stop_gradient(t)
+    return EventState(sides, jnp.zeros((), jnp.int32), t, jnp.int32(-1), jnp.bool_(False))
+
+
+def look_for_events(
+    events: StagedEvents,
+    stepper: Stepper,
+    start: Node,
+    interval: Interval,
+    attempt: Attempt,
+    log: Log,
+    *,
+    since: Scalar,
+    active: Flag,
+    recording: Flag,
+) -> tuple[Attempt, Log]:
+    """The step is given up if it holds a terminal event: the next will end there.
+
+    Unless `recording`, a later step covers the same time, and only terminal events matter.
+    """
+    state, node = cast(EventState, start.events), attempt.node
+    active &= attempt.accepted & (state.terminal < 0)
+    samples = Samples(events.function, *stepper[:2], start, interval, attempt.step, node.t)
+    fixed, origin, limits, since = without_derivative((stepper, start, interval.limits, since))
+
+    def step_to(t: Scalar) -> tuple[Modes, Count, Count]:
+        part = Interval(origin.t, t - origin.t, limits)
+        step = fixed.step(part, origin.y, origin.compensation, origin.memory)
+        return origin.after(step, part.length, t).y, step.code, step.iterations
+
+    watched = active & (recording | np.array(events.terminal))
+    found = search(events, samples, step_to, state, log._replace(origins=None), watched, since)
+    is_defined = ~active | ~jnp.any(jnp.isnan(samples.values[-1]))
+    code = jnp.maximum(found.code, code_unless(is_defined, Code.BAD_SURFACE))
+    new, code = jax.tree.map(lambda x: checkpoint_name(x, DECISION), (found.state, code))
+    log = found.log._replace(origins=log.origins).with_origin(state.count, new.count, start)
+
+    given_up = (active & (new.terminal >= 0)) | (code != Code.OK)
+    return Attempt(
+        select(given_up, start, node)._replace(events=new),
+        attempt.accepted & ~given_up,
+        jnp.maximum(attempt.code, code),
+        attempt.step._replace(iterations=attempt.step.iterations + found.iterations),
+    ), log
+
+
+def stop(events: StagedEvents, stepper: Stepper, node: Node, limits: Limits, arrived: Flag) -> Node:
+    """End the run at `node`, if it has `arrived` at the time of its terminal event."""
+    state, (system, method, controller) = cast(EventState, node.events), stepper
+
+    def stopped() -> Node:
+        point = node.t, node.y
+        delay, change = _shift(events.function, state.terminal, system, *point, limits, arrived)
+        end = controller.after_move(moved(system, node, delay, change, limits))
+        memory = method.restart(system, end.t, end.y, end.memory)
+        end = end._replace(memory=memory, events=state._replace(stopped=arrived))
+        return select(arrived, end, node)
+
+    return jax.lax.cond(batch_max(arrived), stopped, lambda: node)
+
+
+def with_derivatives(
+    events: StagedEvents,
+    stepper: Stepper,
+    log: Log,
+    end: Node,
+    limits_at: Callable[[Scalar], Limits],
+) -> Log:
+    """The loop of a search has no transpose, so the step to each event is taken again here."""
+    (system, method, _), count = stepper, cast(EventState, end.events).count
+    if all(events.terminal):
+        return log._replace(origins=None)
+
+    @jax.checkpoint
+    def retraced(event: Points, which: Count, origin: Points, valid: Flag) -> Points:
+        (t, y), limits = origin, limits_at(origin.ts)
+        interval = Interval(t, jnp.where(valid, event.ts - t, 0.0), limits)
+        step = stepper.step(interval, y, jnp.zeros_like(y), method.start(system, interval.time(0.0), y))
+        y = event.ys + derivative_only(y + step.increment)
+        delay, change = _shift(events.function, which, system, event.ts, y, limits, valid)
+        solved = one_or_nan(~valid | (step.code == Code.OK))
+        return Points(event.ts + delay * solved, (y + change) * solved)
+
+    def row(rows: tuple[Points, Count, Points, Flag]) -> Points:
+        return jax.lax.cond(batch_max(rows[-1]), retraced, lambda event, *_: event, *rows)
+
+    valid = jnp.arange(len(log.which), dtype=count.dtype) < count
+    return Log(jax.lax.map(row, (log.points, log.which, log.origins, valid)), log.which)
+
+
+def _shift(
+    function: Staged, which: Count, system: System, t: Scalar, y: Modes, limits: Limits, valid: Flag
+) -> tuple[Scalar, Modes]:
+    """Zeros, whose derivatives keep the point (t, y) on its surface."""
+    series = Series.at(system, t, y, limits)
+    delay = series.delay_to(lambda t, y: value_at(function, system, t, y)[which], valid)
+    return derivative_only(delay), series.change(derivative_only(delay))

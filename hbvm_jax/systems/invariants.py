@@ -1,0 +1,133 @@
+"""The functions L that a user asks to conserve, and the test that ∇L·y′ does vanish.
+
+A method would hold any function constant, and so solve another equation. The test is made at and
+beside the initial state, where a false claim may hold by symmetry, and then after every step.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from ..results.status import Code
+from ..tracing import arguments
+from ..tracing.forward_mode import with_forward_mode
+from ..tracing.staging import Staged
+from ..tracing.transforms import batch_max, epsilon, fraction, is_eager, real_dtype, replace
+from .system import Dynamics, Modes, Scalar, System, Values
+
+AnySystem = TypeVar("AnySystem", bound=System)
+
+# A grid breaks symmetries by as much as its own error. Up to this, that is no fault of the claim.
+_MOST_FROM_GRID = 1e-5
+
+
+def with_invariants(system: AnySystem, conserve: Any, state: PyTree[Array], t: Any) -> AnySystem:
+    """The staged `system`, with the functions in `conserve`. A false claim is refused."""
+    functions = [] if conserve is None else [conserve] if callable(conserve) else conserve
+    if not isinstance(functions, list | tuple) or not all(map(callable, functions)):
+        raise TypeError(f"conserve must be a list of functions of the state; got {conserve!r}.")
+    if not functions:
+        return system
+    owners: list[int] = []
+
+    def joined(state: PyTree) -> Float[Array, " invariants"]:
+        parts = [_entries(function, state) for function in functions]
+        owners.extend(i for i, part in enumerate(parts) for _ in range(len(part)))
+        return jnp.concatenate(parts)
+
+    staged = arguments.stage_function("A function in conserve", joined, state)
+    system = replace(system, invariants=staged)
+    if is_eager((system, state, t)) and (false := np.asarray(_false_claims(system, state, t))).any():
+        i = owners[int(np.argmax(false))]
+        hint = " A field's momentum is one only on a grid that resolves it." * system.is_field
+        raise ValueError(
+            f"conserve[{i}], {arguments.summary(functions[i])}, is not an invariant of this "
+            "equation: at the initial state or next to it, it is not finite or it changes along "
+            f"the flow. Correct it, or leave it out.{hint}"
+        )
+    return system
+
+
+def invariants_at(system: Dynamics, t: Scalar, values: Values) -> Float[Array, " invariants"]:
+    """L, from the `values` of a whole state."""
+    function, state = cast(Staged, system.invariants), cast(System, system).state_from_values(values, t)
+    return with_forward_mode(function, lambda: function(state))
+
+
+def violation(system: System, y: Modes, t: Scalar) -> Int[Array, ""] | None:
+    return None if system.invariants is None else _code(_changing(system, y, t))
+
+
+def fault_near(system: System, y: Modes, t: Scalar) -> Int[Array, ""]:
+    return _code(_changing_near(system, y, t))
+
+
+def _entries(function: Callable[..., Any], state: PyTree) -> Float[Array, " entries"]:
+    if not arguments.accepts(function, 1):
+        raise TypeError(
+            "Each function in conserve takes one argument, the whole state, such as the pair "
+            f"(q, p); {arguments.summary(function)} does not."
+        )
+    leaves = [jnp.ravel(jnp.asarray(leaf)) for leaf in jax.tree.leaves(function(state))]
+    if not sum(map(len, leaves)):
+        raise TypeError(f"{arguments.summary(function)} in conserve must return a number.")
+    parts = [x for leaf in leaves for x in ((leaf.real, leaf.imag) if jnp.iscomplexobj(leaf) else (leaf,))]
+    return jnp.concatenate([part.astype(real_dtype()) for part in parts])
+
+
+@jax.jit
+def _false_claims(system: System, state: PyTree, t: Scalar) -> Bool[Array, " invariants"]:
+    return _changing_near(system, system.pack(state), t)
+
+
+def _changing_near(system: System, y: Modes, t: Scalar) -> Bool[Array, " invariants"]:
+    # So small that a symmetry which holds only where the solution is still holds to second order.
+    size = jnp.max(system.magnitude(y))
+    offset = epsilon() ** 0.4 * jnp.where(size > 0, size, 1.0) * system.perturbation(y)
+    changing = jax.vmap(lambda y: _beyond_rounding(system, y, t))(jnp.stack([y, y + offset]))
+    undefined = ~jnp.isfinite(invariants_at(system, t, system.to_values(y)))
+    return jnp.any(changing, axis=0) | (undefined & jnp.all(jnp.isfinite(y)))
+
+
+def _changing(system: System, y: Modes, t: Scalar) -> Bool[Array, " invariants"]:
+    rate, terms = _rates(system, y, t, jnp.zeros_like(y))
+    suspect = rate > _tolerance(system) * terms
+    closer_look = functools.partial(_beyond_rounding, system, y, t)
+    return suspect & jax.lax.cond(batch_max(jnp.any(suspect)), closer_look, lambda: suspect)
+
+
+def _beyond_rounding(system: System, y: Modes, t: Scalar) -> Bool[Array, " invariants"]:
+    # Near an equilibrium y′ is only what is left of larger terms.
+    signs = np.random.default_rng(0).choice([-1, 1], y.shape).astype(y.dtype)
+    _, cancelled = jax.jvp(lambda y: system.rate(y, t), (y,), (signs * y,))
+    rate, terms = _rates(system, y, t, jnp.nan_to_num(cancelled, posinf=0, neginf=0))
+    position = system.position(y)
+    *_, in_grid, size = system.grid_error(position, jnp.zeros_like(position), t)
+    from_grid = jnp.minimum(fraction(in_grid, size), _MOST_FROM_GRID)
+    return rate > (_tolerance(system) + from_grid) * terms
+
+
+def _rates(system: System, y: Modes, t: Scalar, extra: Modes) -> tuple[Array, Array]:
+    """|dL/dt|, and the size of its terms if each entry of y′ has `extra` ones."""
+
+    def invariants(t: Scalar, y: Modes) -> Float[Array, " invariants"]:
+        return invariants_at(system, t, system.to_values(y))
+
+    # What the ends prescribe may move.
+    explicit, gradients = jax.jacrev(invariants, (0, 1))(t, y)
+    gradients, rate = gradients.reshape(-1, y.size), system.rate(y, t).reshape(1, -1)
+    terms = jnp.abs(gradients) * (jnp.abs(rate) + jnp.abs(extra).reshape(1, -1))
+    return jnp.abs(explicit + jnp.sum(gradients * rate, axis=1)), jnp.sum(terms, axis=1)
+
+
+def _tolerance(system: System) -> float:
+    return epsilon() ** (0.65 if system.is_field else 0.75)
+
+
+def _code(changing: Bool[Array, " invariants"]) -> Int[Array, ""]:
+    return jnp.where(jnp.any(changing), Code.NOT_INVARIANT, Code.OK).astype(jnp.int32)
