@@ -24,7 +24,7 @@ from .stages import Rows, StageEquation
 PerInvariant = Float[Array, " invariants"]
 
 # At an angle σ between gradients, the level sets curve apart within a distance of about σ.
-_TRUSTED_SHARE = 0.1
+_TRUSTED_SHARE = 0.05
 # More orthogonalisations than this are left as a loop.
 _UNROLLED = 4
 
@@ -52,15 +52,8 @@ class Correction(NamedTuple):
     least_angle: Scalar
 
 
-def start_of(equation: StageEquation) -> Float[Array, "2 ..."]:
-    """y₀ and its compensation."""
-    if equation.momentum is None:
-        return equation.position
-    return jnp.stack([equation.position, equation.momentum], axis=1)
-
-
-def invariants_after(equation: StageEquation, increment: Modes | float) -> PerInvariant:
-    (y, compensation), system = start_of(equation), equation.system
+def invariants_after(equation: StageEquation, increment: Modes) -> PerInvariant:
+    (y, compensation), system = equation.start, equation.system
     values = system.to_values(y + (compensation + increment))
     return invariants_at(system, equation.interval.start + equation.h, values)
 
@@ -74,7 +67,7 @@ def correction_from(
     least_angle: Scalar,
 ) -> Correction:
     """The next correction, from a rough root of `equation`. The invariants were `initial` at y₀."""
-    system, h, y = equation.system, equation.h, start_of(equation)[0]
+    system, h, y = equation.system, equation.h, equation.start[0]
     rates = equation.state_rates(coefficients, remainder)
     gradients, unsolved = _line_integrals(equation, rates, equation.residual(coefficients, remainder))
     final = invariants_after(equation, h * rates[0])
@@ -99,7 +92,9 @@ def correction_from(
     is_noise = conditions.within_noise(jax.lax.stop_gradient(change), 0.5)
     lengths = made + further - jax.lax.stop_gradient(jnp.where(is_noise, further, 0.0))
 
-    too_long = ~(jnp.abs(lengths) <= _TRUSTED_SHARE * angles * extent)
+    # The correction itself turns the gradients, and so must be small beside every angle.
+    reach = jax.lax.stop_gradient(jnp.max(jnp.tril(jnp.tile(jnp.abs(lengths), (len(angles), 1))), 1))
+    too_long = ~(reach <= _TRUSTED_SHARE * angles * extent)
     least_angle = jnp.maximum(least_angle, 1.5 * jnp.max(jnp.where(too_long, angles, 0.0)))
     kept = angles > least_angle
     shift = scale[0] * jnp.sum(jnp.where(kept, lengths, 0.0)[:, None] * directions, axis=0)
@@ -111,7 +106,7 @@ def _line_integrals(
     equation: StageEquation, rates: Rows, residual: Rows
 ) -> tuple[Float[Array, "invariants n"], PerInvariant]:
     """φ₀, and Σ φ_j·`residual`_j. They only steer the iteration, so a short rule will do."""
-    system, y, rule = equation.system, start_of(equation)[0], quadrature(len(rates) + 1, len(rates))
+    system, y, rule = equation.system, equation.start[0], quadrature(len(rates) + 1, len(rates))
     origin, transform = jax.linearize(system.to_values, y)
     values = system.to_values(rates)
     nodes = origin[None] + equation.h * (mix_in_loop(rule.integrate, values) + values[:1] / 2)

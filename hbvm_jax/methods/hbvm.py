@@ -2,7 +2,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from ..systems.invariants import invariants_at
 from ..systems.system import Dynamics, Modes, Scalar, along_components
 from ..tracing import arguments
 from ..tracing.transforms import largest, replace, times, without_derivative
@@ -11,7 +10,7 @@ from .defect import Defect, estimate_error, measure_defect
 from .implicit import solve_stages
 from .iterations import FixedPoint, FixedPointThenNewton, Iteration, Newton
 from .legendre import Quadrature, continuation, mix, quadrature
-from .line_integrals import solve_conserving
+from .line_integrals import first_memory, solve_conserving
 from .local_error import LocalError, from_coefficients
 from .method import ErrorEstimate, Interval, Memory, Method, Step
 from .poisson_stages import PoissonEquation
@@ -107,7 +106,7 @@ class HBVM(Method):
         if system.semilinear and not isinstance(self.iteration, FixedPoint):
             memory["shift"] = system.curvature(system.to_values(position), t)
         if system.invariants is not None:
-            memory["invariants"] = invariants_at(system, t, system.to_values(y))
+            memory |= first_memory(system, t, y)
         return jax.lax.stop_gradient(memory)
 
     def step(
@@ -178,10 +177,11 @@ class HBVM(Method):
         if equation.system.invariants is None:
             root = solve_stages(equation, predicted, iteration=iteration)
         else:
-            root, correction = solve_conserving(
-                equation, predicted, memory["invariants"], iteration=iteration
+            root, correction, round_off = solve_conserving(
+                equation, predicted, memory, iteration=iteration
             )
             equation = replace(equation, correction=correction)
+            memory = memory | {"round_off": jax.lax.stop_gradient(round_off)}
         return equation, root, memory | _remember(*jax.lax.stop_gradient((equation, root)), chosen)
 
     def _iteration(self, equation: StageEquation, chosen: bool) -> Iteration:

@@ -34,9 +34,7 @@ def iterate(
     precondition: Linear,
     guess: Rows,
     remainder: Rows,
-    *,
     tolerance: Scalar | float = 0.0,
-    fallback: Rows | float = 0.0,
 ) -> Root:
     """From `guess` to round-off, or to a relative `tolerance`. It cannot be differentiated."""
     norm = _norm(equation)
@@ -44,9 +42,7 @@ def iterate(
     base = start if norm.componentwise else jnp.max(start)
     norm = norm._replace(base=base, unit=jnp.abs(equation.h), noisy=True, tolerance=tolerance)
     residual = functools.partial(_evaluate, equation)
-    root = iteration.solve(
-        equation, precondition, residual, guess, remainder, norm, fallback=fallback
-    )
+    root = iteration.solve(equation, precondition, residual, guess, remainder, norm)
     if equation.system.is_field:
         return root
     # The last remainder is one update old, which matters when it holds the stiff part.

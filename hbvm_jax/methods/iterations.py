@@ -25,6 +25,8 @@ class Iteration(eqx.Module):
     max_iterations: int = eqx.field(static=True)
     #: When a step needs more, a shorter one costs less for each unit of time.
     efficient_iterations: ClassVar[int] = 24
+    #: Whether to give up as soon as there is no progress.
+    is_impatient: ClassVar[bool] = False
 
     def __check_init__(self) -> None:
         arguments.integer("max_iterations", self.max_iterations, 1)
@@ -51,12 +53,8 @@ class Iteration(eqx.Module):
         norm: Norm,
         *,
         transposed: bool = False,
-        fallback: Rows | float = 0.0,
     ) -> Root:
-        """The root of `residual`, whose Jacobian is that of `equation` or its transpose.
-
-        An iteration that makes a second attempt starts that from `fallback`.
-        """
+        """The root of `residual`, whose Jacobian is that of `equation` or its transpose."""
 
         def update(value: Rows) -> tuple[Rows, Any]:
             defect, byproduct = residual(value)
@@ -66,9 +64,12 @@ class Iteration(eqx.Module):
 
         # Steps are chosen so that the tangent's iteration converges; the adjoint's may be slower.
         limit = self.max_iterations * (1 + transposed)
-        return converge(
-            update, guess, byproduct, norm, limit, accelerate=equation.frozen is not None
-        )
+        options = {"impatient": self.is_impatient, "accelerate": equation.frozen is not None}
+        return converge(update, guess, byproduct, norm, limit, **options)
+
+    def attempts(self) -> tuple["Iteration", ...]:
+        """The plain iterations that this one tries, each where the last has not converged."""
+        return (self,)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(max_iterations={self.max_iterations})"
@@ -147,11 +148,18 @@ class Newton(Iteration):
         return precondition
 
 
+class _ImpatientFixedPoint(FixedPoint):
+    is_impatient = True
+
+
 class FixedPointThenNewton(FixedPoint):
     """Forms the Jacobian only for those steps that turn out to be stiff."""
 
     max_iterations: int = eqx.field(static=True, default=40)
     newton: Newton = Newton()
+
+    def attempts(self) -> tuple[Iteration, ...]:
+        return _ImpatientFixedPoint(self.max_iterations), self.newton
 
     def solve(
         self,
@@ -163,13 +171,12 @@ class FixedPointThenNewton(FixedPoint):
         norm: Norm,
         *,
         transposed: bool = False,
-        fallback: Rows | float = 0.0,
     ) -> Root:
         first = converge(residual, guess, byproduct, norm, self.max_iterations, impatient=True)
         stiff = first.code == Code.NOT_CONVERGED
 
         def retry() -> Root:
-            start = jnp.where(stiff, fallback, first.value)
+            start = jnp.where(stiff, 0.0, first.value)
             newton = self.newton.preconditioner(equation)
             second = self.newton.solve(
                 equation, newton, residual, start, byproduct, norm, transposed=transposed

@@ -5,6 +5,7 @@ half way without one, and is interrupted again only when its error has fallen be
 correction. In between the correction is constant, which keeps its round-off out of the iteration.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -13,33 +14,36 @@ import jax.numpy as jnp
 
 from ..results.status import Code
 from ..systems.invariants import invariants_at
-from ..systems.system import Modes, Scalar
+from ..systems.system import Dynamics, Modes, Scalar
 from ..tracing.transforms import batch_max, epsilon, fraction, replace, select
 from .convergence import Root
-from .corrections import (
-    Conditions,
-    Correction,
-    PerInvariant,
-    correction_from,
-    invariants_after,
-    start_of,
-)
+from .corrections import Conditions, Correction, PerInvariant, correction_from, invariants_after
 from .implicit import iterate, tangent_of_root, zero_if_failed
-from .iterations import Iteration
-from .method import Count, Flag
+from .iterations import Iteration, Linear
+from .method import Count, Flag, Memory
 from .stages import Rows, StageEquation
 
-# After so many the correction is given up, and the step conserves the energy alone.
-_MOST_PASSES = 16
-# The iteration goes on until its error is this share of the last change in the correction.
-_SHARE_OF_CHANGE = 1e-4
+# After so many, each pass leaves out gradients at wider angles; in the end, all but that of H.
+_USUAL_PASSES, _WIDENING, _MOST_PASSES = 10, 16, 20
+# A correction of up to so many roundings costs little even after the iteration has converged.
+_SLIGHT = 1024
 # The derivative of a correction is larger than itself by the inverse of the angle.
 _LEAST_ANGLE_OF_DERIVATIVE = 1e-3
+
+
+class Conserved(NamedTuple):
+    root: Root
+    #: `StageEquation.correction`.
+    correction: Modes
+    #: The round-off of the invariants if the correction was slight, and otherwise zero.
+    round_off: PerInvariant
 
 
 class _Pass(NamedTuple):
     root: Root
     correction: Correction
+    #: Of the correction, relative to the state.
+    size: Scalar
     #: For the iteration that comes next; zero stands for round-off.
     tolerance: Scalar
     #: How many times their estimated round-off the invariants may be off.
@@ -48,94 +52,125 @@ class _Pass(NamedTuple):
     going: Flag
 
 
+def first_memory(system: Dynamics, t: Scalar, y: Modes) -> Memory:
+    invariants = invariants_at(system, t, system.to_values(y))
+    return {"invariants": invariants, "round_off": jnp.zeros_like(invariants)}
+
+
 @eqx.filter_custom_jvp
 def solve_conserving(
-    equation: StageEquation, predicted: Rows, targets: PerInvariant, *, iteration: Iteration
-) -> tuple[Root, Modes]:
-    """As `solve_stages`, with `StageEquation.correction`. The run began with the `targets`."""
+    equation: StageEquation, predicted: Rows, memory: Memory, *, iteration: Iteration
+) -> Conserved:
+    """As `solve_stages`, for a system with `invariants`."""
+    # The attempts go around the passes, which then compile to one kernel for a small system.
+    first, *others = iteration.attempts()
+    result = _solve(equation, predicted, memory, first, jnp.bool_(True))
+    for other in others:
+        failed, spent = result.root.code == Code.NOT_CONVERGED, result.root.iterations
+        retry = functools.partial(_solve, equation, predicted, memory, other, failed, spent)
+        second = jax.lax.cond(batch_max(failed), retry, lambda kept=result: kept)
+        result = select(failed, second, result)
+    correction = jnp.where(result.root.code == Code.OK, result.correction, 0.0)
+    return Conserved(zero_if_failed(result.root), correction, result.round_off)
+
+
+def _solve(
+    equation: StageEquation,
+    predicted: Rows,
+    memory: Memory,
+    iteration: Iteration,
+    active: Flag,
+    spent: Count | int = 0,
+) -> Conserved:
     precondition, initial = iteration.preconditioner(equation), _initial(equation)
-    drift, zero = initial - targets, jnp.zeros_like(equation.h)
+    drift, zero = initial - memory["invariants"], jnp.zeros_like(equation.h)
 
     def one_pass(last: _Pass) -> _Pass:
         corrected = replace(equation, correction=last.correction.rate)
-        root = iterate(
-            corrected,
-            iteration,
-            precondition,
-            *last.root[:2],
-            tolerance=jnp.where(last.going, last.tolerance, 1.0),
-            fallback=jnp.where(last.count > 0, last.root.value, 0.0),
-        )
+        # Members of a batch that are done keep nobody waiting.
+        tolerance = jnp.where(last.going, last.tolerance, 1.0)
+        root = iterate(corrected, iteration, precondition, last.root.value, predicted, tolerance)
         root = root._replace(iterations=root.iterations + last.root.iterations)
+        final = invariants_after(equation, corrected.increment(root.value, root.byproduct))
         conditions, is_final = last.correction.conditions, last.tolerance == 0
-        change = invariants_after(equation, corrected.increment(*root[:2])) - initial
-        met = jnp.all(conditions.within_noise(conditions.with_drift(change, drift), last.slack))
-        going = (root.code == Code.OK) & ~(is_final & met) & (last.count < _MOST_PASSES)
+        change = conditions.with_drift(final - initial, drift)
+        met = is_final & jnp.all(conditions.within_noise(change, last.slack))
+        going = last.going & (root.code == Code.OK) & ~met & (last.count < _MOST_PASSES)
         # A function that cancels is noisier than its gradient shows.
-        slack = jnp.where(is_final, 4 * last.slack, last.slack)
-        done = _Pass(root, last.correction, last.tolerance, slack, last.count + 1, going)
-        return jax.lax.cond(
-            batch_max(going & last.going),
-            lambda: select(going, _improved(corrected, done, initial, drift), done),
-            lambda: done,
-        )
+        slack = jnp.where(is_final & (last.count > 0), 4 * last.slack, last.slack)
+        done = last._replace(root=root, slack=slack, count=last.count + 1, going=going)
+
+        def improved() -> _Pass:
+            return select(going, _improved(corrected, precondition, done, initial, drift), done)
+
+        return jax.lax.cond(batch_max(going), improved, lambda: done)
 
     guess = iteration.guess(equation, precondition, predicted)
-    conditions = Conditions(jnp.zeros(2 * initial.shape, zero.dtype), jnp.zeros_like(initial))
+    conditions = Conditions(jnp.eye(len(initial), dtype=zero.dtype), memory["round_off"])
     first = _Pass(
-        Root(guess, predicted, jnp.int32(Code.OK), jnp.int32(0)),
-        Correction(jnp.zeros_like(start_of(equation)[0]), conditions, zero + 8 * epsilon() ** 0.5),
-        tolerance=zero + epsilon() ** 0.55,
+        Root(guess, predicted, jnp.int32(Code.OK), jnp.asarray(spent, jnp.int32)),
+        Correction(jnp.zeros_like(equation.start[0]), conditions, zero + 8 * epsilon() ** 0.5),
+        size=zero,
+        tolerance=jnp.where(jnp.any(memory["round_off"] > 0), zero, epsilon() ** 0.55),
         slack=zero + 2,
         count=jnp.int32(0),
-        going=jnp.bool_(True),
+        going=active,
     )
-    root, correction, *_ = jax.lax.while_loop(lambda last: last.going, one_pass, first)
-    return zero_if_failed(root), jnp.where(root.code == Code.OK, correction.rate, 0.0)
+    root, correction, size, *_ = jax.lax.while_loop(lambda last: last.going, one_pass, first)
+    round_off = jnp.where(size <= _SLIGHT * epsilon(), correction.conditions.noise, 0.0)
+    return Conserved(root, correction.rate, round_off)
 
 
 def _initial(equation: StageEquation) -> PerInvariant:
-    values = equation.system.to_values(jnp.sum(start_of(equation), axis=0))
+    values = equation.system.to_values(jnp.sum(equation.start, axis=0))
     return invariants_at(equation.system, equation.interval.start, values)
 
 
-def _improved(equation: StageEquation, last: _Pass, initial: PerInvariant, drift: Any) -> _Pass:
+def _improved(
+    equation: StageEquation,
+    precondition: Linear,
+    last: _Pass,
+    initial: PerInvariant,
+    drift: PerInvariant,
+) -> _Pass:
     system, (coefficients, remainder, *_), old = equation.system, last.root, last.correction
     if system.is_field:
         # The iteration's own is one update old.
         remainder = equation.remainder(coefficients)
-    # No two gradients are at more than a right angle.
-    least_angle = jnp.where(last.count < _MOST_PASSES, old.least_angle, 2.0)
+    least_angle = old.least_angle * jnp.where(last.count < _USUAL_PASSES, 1.0, _WIDENING)
     new = correction_from(equation, coefficients, remainder, initial, drift, least_angle)
+    state = jnp.abs(equation.start[0]) + jnp.abs(equation.increment(coefficients, remainder))
 
     def relative(rate: Modes) -> Scalar:
-        change, y = equation.h * rate, start_of(equation)[0]
-        step = equation.increment(coefficients, remainder)
-        return jnp.max(fraction(system.magnitude(change), system.magnitude(jnp.abs(y) + jnp.abs(step))))
+        return jnp.max(fraction(system.magnitude(equation.h * rate), system.magnitude(state)))
 
-    # The gradient of H will turn by about the change, and the correction is orthogonal to it no more.
-    change = relative(new.rate - old.rate)
-    is_final = relative(new.rate) * (change + last.tolerance) <= epsilon() / 8
-    tolerance = jnp.where(is_final, 0.0, _SHARE_OF_CHANGE * jnp.maximum(change, last.tolerance))
-    return last._replace(correction=new, tolerance=tolerance)
+    # The gradients will turn by about the change, and so the next change is size·change.
+    size, change = relative(new.rate), relative(new.rate - old.rate) + last.tolerance
+    harmless = epsilon() / 4 / jnp.maximum(size, epsilon())
+    tolerance = jnp.where(change <= harmless, 0.0, jnp.maximum(size * change, harmless / 2))
+    # The remainder is fresh, and serves for an iteration.
+    residual = replace(equation, correction=new.rate).residual(coefficients, remainder)
+    root = last.root._replace(value=coefficients + precondition(residual))
+    root = select(change > 0, root, last.root)
+    return last._replace(root=root, correction=new, size=size, tolerance=tolerance, going=change > 0)
 
 
 @solve_conserving.def_jvp
 def _solve_conserving_jvp(
-    primals: tuple[StageEquation, Rows, PerInvariant], tangents: Any, *, iteration: Iteration
-) -> tuple[tuple[Root, Modes], tuple[Root, Modes]]:
+    primals: tuple[StageEquation, Rows, Memory], tangents: Any, *, iteration: Iteration
+) -> tuple[Conserved, Conserved]:
     """The root moves as if the correction were fixed, and then again for the change in that.
 
     What this leaves out has the square of the correction's size.
     """
-    root, rate = solve_conserving(*primals, iteration=iteration)
+    root, rate, round_off = result = solve_conserving(*primals, iteration=iteration)
     equation, tangent = replace(primals[0], correction=rate), tangents[0]
     fixed = tangent_of_root(equation, tangent, root, iteration)
 
     def correction(equation: StageEquation, coefficients: Rows, remainder: Rows) -> Modes:
-        initial = _initial(equation)
-        angle = jnp.full_like(equation.h, _LEAST_ANGLE_OF_DERIVATIVE)
-        return correction_from(equation, coefficients, remainder, initial, 0 * initial, angle).rate
+        initial, angle = _initial(equation), jnp.full_like(equation.h, _LEAST_ANGLE_OF_DERIVATIVE)
+        no_drift = jnp.zeros_like(initial)
+        return correction_from(equation, coefficients, remainder, initial, no_drift, angle).rate
 
     _, change = eqx.filter_jvp(correction, (equation, *root[:2]), (tangent, *fixed[:2]))
     change = jnp.where(root.code == Code.OK, change, 0.0)
@@ -144,4 +179,4 @@ def _solve_conserving_jvp(
     total = fixed._replace(
         value=fixed.value + further.value, byproduct=fixed.byproduct + further.byproduct
     )
-    return (root, rate), (total, change)
+    return result, Conserved(total, change, jnp.zeros_like(round_off))

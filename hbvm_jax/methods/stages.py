@@ -94,6 +94,13 @@ class StageEquation(eqx.Module):
         return len(self.rule.project)
 
     @property
+    def start(self) -> Float[Array, "2 ..."]:
+        """y₀ and its compensation."""
+        if self.momentum is None:
+            return self.position
+        return jnp.stack([self.position, self.momentum], axis=1)
+
+    @property
     def degree(self) -> int:
         """r in the Newton matrix I − (hX)^r ⊗ B, or I + (hX)^r ⊗ B when r = 2."""
         return 2 if self.system.separable else 1

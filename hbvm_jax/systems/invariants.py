@@ -120,9 +120,13 @@ def _rates(system: System, y: Modes, t: Scalar, extra: Modes) -> tuple[Array, Ar
 
     # What the ends prescribe may move.
     explicit, gradients = jax.jacrev(invariants, (0, 1))(t, y)
-    gradients, rate = gradients.reshape(-1, y.size), system.rate(y, t).reshape(1, -1)
-    terms = jnp.abs(gradients) * (jnp.abs(rate) + jnp.abs(extra).reshape(1, -1))
-    return jnp.abs(explicit + jnp.sum(gradients * rate, axis=1)), jnp.sum(terms, axis=1)
+    # The parts of a state, such as q and p, have units of their own.
+    gradients, rate, extra = (
+        x.reshape(-1, len(system.names), y.size // len(system.names))
+        for x in (gradients, system.rate(y, t), extra)
+    )
+    squares = jnp.sum(gradients**2, axis=2) * jnp.sum(rate**2 + extra**2, axis=2)
+    return jnp.abs(explicit + jnp.sum(gradients * rate, axis=(1, 2))), jnp.sum(squares**0.5, axis=1)
 
 
 def _tolerance(system: System) -> float:
