@@ -5,6 +5,7 @@ import sys
 from typing import TYPE_CHECKING, Any
 
 from . import problems
+from .ground_states import ground_state
 from .methods import (
     HBVM,
     BlanesMoan,
@@ -15,7 +16,7 @@ from .methods import (
     SplitStep,
     StormerVerlet,
 )
-from .results import Solution, SolveError, Status, Sweep
+from .results import GroundState, Solution, SolveError, Status, Sweep
 from .spaces import (
     Dirichlet,
     FiniteDifference,
@@ -52,6 +53,7 @@ __all__ = [
     "FiniteDifference",
     "FixedPoint",
     "FourierGalerkin",
+    "GroundState",
     "HamiltonianField",
     "HamiltonianSystem",
     "KdV",
@@ -69,6 +71,7 @@ __all__ = [
     "Status",
     "StormerVerlet",
     "Sweep",
+    "ground_state",
     "problems",
     "solve",
     "sweep",

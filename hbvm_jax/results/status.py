@@ -23,6 +23,12 @@ class Code:
     BAD_TIMES = 7
     FORCE_NOT_FINITE = 8
     BAD_OPERATOR = 9
+    NO_MINIMUM = 12
+    UNBOUNDED = 13
+    METASTABLE = 14
+    COLLAPSE = 15
+    BAD_GUESS = 16
+    BAD_MASS = 17
 
 
 _REASONS = {
@@ -68,12 +74,48 @@ _REASONS = {
     ),
 }
 
+# Those of `ground_state`, which happen at no time.
+_STATIC_REASONS = {
+    Code.NO_MINIMUM: (
+        "no minimum was found",
+        "Start from a better guess, or raise max_steps. The energy may also have no lower bound, "
+        "approach its bound only at infinity, or have a corner at its minimum, as |q| has.",
+    ),
+    Code.UNBOUNDED: (
+        "the energy has no lower bound",
+        "Check the signs of the potential and the dispersion, add a term that confines, or give a "
+        "Schrödinger field its mass. For a local minimum, start near it and pass metastable=True.",
+    ),
+    Code.METASTABLE: (
+        "the energy has no lower bound, and the minimum near the guess is only a local one",
+        "Pass metastable=True to accept it. Otherwise add a term that confines; or, against "
+        "collapse, lower the mass or add a repulsion of higher order.",
+    ),
+    Code.COLLAPSE: (
+        "the state collapsed to the width of a grid cell, as it does if the energy has no lower "
+        "bound at this mass",
+        "Lower the mass, weaken the attraction, or add a repulsion of higher order. If the energy "
+        "has a bound, the grid is far too coarse: use more points or a smaller domain.",
+    ),
+    Code.BAD_GUESS: (
+        "the guess, its energy or its force is not finite",
+        "Check the guess and the parameters for NaN. Start where the energy is smooth, with no "
+        "two particles in one place, and no norm, square root or logarithm at zero.",
+    ),
+    Code.BAD_MASS: (
+        "a mass is negative, not finite, or less than the data at the ends hold",
+        "Pass a larger, finite mass.",
+    ),
+}
+_REASONS |= _STATIC_REASONS
+
 
 def describe(code: int, time: float) -> str:
     if code == Code.OK:
         return "ok"
     cause, remedy = _REASONS[code]
-    return f"failed at t = {time:.6g}: {cause}. {remedy}"
+    when = "" if code in _STATIC_REASONS else f" at t = {time:.6g}"
+    return f"failed{when}: {cause}. {remedy}"
 
 
 class SolveError(RuntimeError):

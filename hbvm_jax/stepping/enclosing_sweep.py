@@ -17,7 +17,7 @@ from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, PyTree
 
-from ..results import Solution
+from ..results import GroundState, Solution
 from ..results.status import Status
 from ..tracing import jaxprs
 from ..tracing.staging import Program
@@ -91,6 +91,18 @@ def report(solution: Solution, accuracy: Accuracy) -> Solution:
     )
     status = Status(code, solution.status.time)
     return replace(solution, ys=ys, stats=stats, error_estimate=estimate, status=status)
+
+
+def report_ground_state(result: GroundState, accuracy: Accuracy) -> GroundState:
+    """`result` itself, tagged as by `report`. Its only error is the grid's."""
+    error = _tagged.bind(jnp.where(result.ok, accuracy.space, -1), tag="space")
+    energy = jnp.where(error < -1, 0.0, result.energy)
+    stats, estimate, residual, code = jax.tree.map(
+        lambda x: _tagged.bind(x, tag=_BOOKKEEPING),
+        (result.stats, result.error_estimate, result.residual, result.status.code),
+    )
+    tagged = {"stats": stats, "error_estimate": estimate, "residual": residual}
+    return replace(result, energy=energy, status=Status(code, result.status.time), **tagged)
 
 
 @functools.lru_cache(maxsize=32)

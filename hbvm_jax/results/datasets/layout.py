@@ -8,11 +8,16 @@ from typing import Any
 import jax
 from jaxtyping import PyTree
 
+from ..ground_state import GroundState
+from ..status import Status
 from ..trajectory import is_solution
 
 FORMAT = 3
 Layout = dict[str, Any]
 Path = tuple[str, ...]
+
+# Records that come back as themselves. A reader that does not know one makes it a named tuple.
+_CLASSES: dict[str, Any] = {"GroundState": GroundState, "Status": Status}
 
 
 def encode(tree: PyTree, leaf: Callable[[Path, Any], Layout], path: Path = ()) -> Layout:
@@ -26,6 +31,7 @@ def encode(tree: PyTree, leaf: Callable[[Path, Any], Layout], path: Path = ()) -
     kind = "dict" if isinstance(tree, dict) else "record"
     return {
         "kind": type(tree).__name__ if type(tree) in (tuple, list) else kind,
+        **{"class": name for name, known in _CLASSES.items() if type(tree) is known},
         "keys": [
             getattr(key, "key", name) for ((key,), _), name in zip(children, names, strict=True)
         ],
@@ -37,7 +43,7 @@ def encode(tree: PyTree, leaf: Callable[[Path, Any], Layout], path: Path = ()) -
 
 
 def decode(layout: Layout, leaf: Callable[[Layout], Any]) -> PyTree:
-    """Classes are not stored: a user's own container comes back as a named tuple."""
+    """A user's classes are not stored: such a container comes back as a named tuple."""
     if layout["kind"] == "none":
         return None
     if "children" not in layout:
@@ -48,6 +54,8 @@ def decode(layout: Layout, leaf: Callable[[Layout], Any]) -> PyTree:
         return {
             tuple(k) if isinstance(k, list) else k: c for k, c in zip(keys, children, strict=True)
         }
+    if layout.get("class") in _CLASSES:
+        return _CLASSES[layout["class"]](**dict(zip(keys, children, strict=True)))
     if layout["kind"] == "record":
         return _record_type(tuple(map(str, keys)))(*children)
     return tuple(children) if layout["kind"] == "tuple" else children

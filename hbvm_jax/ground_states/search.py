@@ -1,0 +1,100 @@
+"""The search for a minimum: descend, and leave every stationary point that is not one."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Int
+
+from ..results.status import Code
+from ..systems.system import Modes, Scalar
+from ..tracing.transforms import epsilon, select
+from .conjugate_gradients import conjugate_gradients
+from .landscape import Landscape, Point, rises
+from .newton import Descent, Guess, descend, has_run_away, is_stationary
+from .preconditioner import preconditioner
+from .tolerance import sizes, tolerance_at
+
+# The first step, relative to the guess. A short one keeps to the guess's own valley.
+_FIRST_RADIUS, _FIRST_RADIUS_ON_SPHERES = 1 / 64, 1 / 2
+# Noise holds more than this fraction of any one mode, but for a very small chance.
+_UNSEEN = 1e-6
+# The steps by which a stationary point is tested, relative to its size.
+_PROBES = np.outer([1e-1, 1e-2, 1e-3, 1e-5], [1, -1]).ravel()
+# A force that cancels within itself has a round-off that no tolerance foresees.
+_NOISY = 1024
+# A search that fails after the energy has fallen by this factor has met a pole.
+_PLUNGE = 1e6
+
+
+class Outcome(NamedTuple):
+    point: Point
+    code: Int[Array, ""]
+    steps: Int[Array, ""]
+    iterations: Int[Array, ""]
+
+
+def search(landscape: Landscape, x: Modes, max_steps: Int[Array, ""]) -> Outcome:
+    first, zero = landscape.point(x), jnp.int32(0)
+    guess = Guess(*sizes(landscape, first.x), first.residual)
+    fraction = _FIRST_RADIUS if landscape.radii is None else _FIRST_RADIUS_ON_SPHERES
+
+    def attempt(last: tuple[Outcome, Array]) -> tuple[Outcome, Array]:
+        (point, _, steps, iterations), _ = last
+        tolerance = tolerance_at(landscape, point, guess.amplitude)
+        radius = fraction * jnp.maximum(landscape.norm(point.x), guess.length)
+        start = Descent(point, tolerance, point, radius, zero, zero, steps, iterations)
+        end = descend(landscape, guess, start, max_steps)
+        floor = jnp.maximum(end.tolerance.residual, _NOISY * epsilon() * end.tolerance.forces)
+        end = end._replace(tolerance=end.tolerance._replace(residual=floor))
+        has_stopped = is_stationary(landscape, guess, end) & jnp.isfinite(end.best.energy)
+
+        lower, is_saddle, count = _way_down(landscape, guess, end.best, floor, has_stopped)
+        has_plunged = end.best.energy < -_PLUNGE * (first.terms + first.residual * guess.length)
+        is_unbounded = has_run_away(landscape, guess, end.best) | has_plunged & ~has_stopped
+        code = jnp.where(has_stopped & ~is_saddle, Code.OK, Code.NO_MINIMUM)
+        code = jnp.where(is_unbounded, Code.UNBOUNDED, code).astype(jnp.int32)
+        outcome = Outcome(lower, code, end.steps + is_saddle, end.iterations + count)
+        return outcome, is_saddle & (end.steps < max_steps)
+
+    is_finite = jnp.isfinite(first.energy + first.residual)
+    start = Outcome(first, jnp.int32(Code.BAD_GUESS), zero, zero), is_finite
+    return jax.lax.while_loop(lambda state: state[1], attempt, start)[0]
+
+
+def _way_down(
+    landscape: Landscape, guess: Guess, point: Point, tolerance: Scalar, is_wanted: Bool[Array, ""]
+) -> tuple[Point, Bool[Array, ""], Int[Array, ""]]:
+    """A lower point near a stationary one, whether there is any, and the iterations that it took.
+
+    Conjugate gradients cannot remove a mode of negative curvature from a residual without meeting
+    such curvature. If they meet none, their solution is mostly the softest mode, along which a
+    higher derivative may still lead down.
+    """
+    system, hessian = landscape.system, landscape.hessian(point)
+    precondition, curvature = preconditioner(landscape, point)
+    # The shift makes the directions of a symmetry curve upwards.
+    shift = epsilon() ** 0.5 * jnp.where(curvature > 0, curvature, 1.0)
+    noise = landscape.tangent(point.x, system.to_modes(landscape.noise(point.x, seed=1)))
+    found, _ = conjugate_gradients(
+        system,
+        lambda v: hessian(v) / shift + v,
+        precondition,
+        jnp.where(is_wanted, noise, 0.0),
+        max(_UNSEEN, 100 * epsilon()),
+        landscape.norm(noise) / epsilon() ** 0.5,
+    )
+    direction = jnp.where(found.at_edge, found.direction, found.x)
+    size = jnp.maximum(landscape.norm(point.x), guess.length)
+    direction *= size / jnp.maximum(landscape.norm(direction), np.finfo(size.dtype).tiny ** 0.5)
+
+    def probe(lowest: tuple[Point, Scalar], step: Scalar) -> tuple[tuple[Point, Scalar], None]:
+        trial = landscape.point(point.x + step * direction)
+        change, by_slopes = rises(landscape, point, trial)
+        is_lower = (change <= 0) & (by_slopes < -2 * tolerance * jnp.abs(step) * size)
+        return select(is_wanted & is_lower & (by_slopes < lowest[1]), (trial, by_slopes), lowest), None
+
+    steps = jnp.asarray(_PROBES, size.dtype)
+    (lowest, rise), _ = jax.lax.scan(probe, (point, jnp.zeros_like(size)), steps)
+    return lowest, rise < 0, found.count
