@@ -25,21 +25,21 @@ def pose(request: Request) -> tuple[Landscape, Modes, Int[Array, ""]]:
 
     free = Landscape(system)
     held = np.array([mass is not None for mass in request.masses])
-    masses = jnp.stack([jnp.asarray(0.0 if m is None else m, x.dtype) for m in request.masses])
-    zeros = jnp.zeros_like(system.to_values(x))
+    masses, zeros = request.masses, jnp.zeros_like(system.to_values(x))
     if free.field.lifting_walls:
         # The part that the ends prescribe is orthogonal to the modes, and has a mass of its own.
         lift = free.rows(free.field.lifted(zeros, t))
-        masses -= free.by_field(jax.vmap(system.total)(lift**2))
-    is_possible = jnp.all(~held | (masses >= 0) & jnp.isfinite(masses))
-    radii = jnp.where(held, jnp.sqrt(jnp.where(held & is_possible, masses, 1.0)), 0.0)
+        owns = free.by_field(jax.vmap(system.total)(lift**2))
+        masses = [None if m is None else m - own for m, own in zip(masses, owns, strict=True)]
+    # One at a time, so that the infinite slope of the root at zero spoils no other derivative.
+    radii = jnp.stack([jnp.zeros((), x.dtype) if m is None else jnp.sqrt(m) for m in masses])
 
     # A field that vanishes cannot be scaled to its mass, so it starts out real and uniform.
     components = free.field.components
     uniform = components.pack([jnp.ones(free.field.space.shape, x.dtype)] * len(held))
     x += free.scaled(jnp.where(held & (free.inners(x, x) == 0), 1.0, 0.0), system.to_modes(uniform))
     landscape = Landscape(system, None, radii, tuple(held.tolist()))
-    return landscape, x, jnp.where(is_possible, fault, Code.BAD_MASS)
+    return landscape, x, jnp.where(jnp.isfinite(radii).all(), fault, Code.BAD_MASS)
 
 
 def chemical_potentials(landscape: Landscape, x: Modes) -> PyTree[Array]:

@@ -13,7 +13,7 @@ from ..systems import System
 from ..systems.system import Modes, Scalar
 from ..tracing import arguments
 from ..tracing.transforms import epsilon, fraction, is_eager, one_or_nan, without_derivative
-from .collapse import is_spike, is_supercritical
+from .collapse import criticality, has_collapsed
 from .constraints import chemical_potentials, pose
 from .implicit import as_minimum
 from .landscape import Landscape, time_zero
@@ -93,8 +93,10 @@ def _verdict(landscape: Landscape, outcome: Outcome, metastable: Array) -> Int[A
     if landscape.radii is None or not all(landscape.held):
         is_local = falls_along_a_ray(landscape, point)
     if landscape.radii is not None:
-        is_local |= is_supercritical(landscape, landscape.radii**2)
-        code = jnp.where((code == Code.BAD_GUESS) | ~is_spike(landscape, point), code, Code.COLLAPSE)
+        known = criticality(landscape, landscape.radii**2)
+        is_local |= known.is_super
+        is_spike = has_collapsed(landscape, point, known) & (code != Code.BAD_GUESS)
+        code = jnp.where(is_spike, Code.COLLAPSE, code)
     code = jnp.where(is_local & (code == Code.NO_MINIMUM) & ~metastable, Code.UNBOUNDED, code)
     code = jnp.where(is_local & (code == Code.OK) & ~metastable, Code.METASTABLE, code)
     if landscape.system.is_field:

@@ -21,8 +21,8 @@ from .tolerance import Tolerance, tolerance_at
 
 _LONGEST_DETOUR = 8
 # Within the tolerance, so many more steps try to reach this fraction of it.
-_POLISHING_STEPS, _POLISHED = 2, 0.01
-#: A state that has grown by this factor has run away.
+_POLISHING_STEPS, _POLISHED = 4, 0.01
+# A state that has grown by this factor has run away.
 _RUNAWAY = 1e15
 
 
@@ -50,10 +50,10 @@ def descend(landscape: Landscape, guess: Guess, start: Descent, max_steps: Array
     def goes_on(state: Descent) -> Bool[Array, ""]:
         best, tolerance = state.best, state.tolerance
         is_done = is_stationary(landscape, guess, state) & (
-            (best.residual <= _POLISHED * tolerance.residual) | (state.polished >= _POLISHING_STEPS)
+            (best.residual <= _POLISHED * tolerance.wanted) | (state.polished >= _POLISHING_STEPS)
         )
         is_stuck = ~(state.radius > epsilon() * landscape.norm(best.x))
-        is_lost = has_run_away(landscape, guess, best) | _fades(tolerance)
+        is_lost = (_growth(landscape, guess, best) > _RUNAWAY) | _fades(tolerance)
         is_lost |= ~jnp.isfinite(best.residual + best.energy)
         return ~(is_done | is_stuck | is_lost) & (state.steps < max_steps)
 
@@ -68,17 +68,12 @@ def is_stationary(landscape: Landscape, guess: Guess, state: Descent) -> Bool[Ar
     return (best.residual <= state.tolerance.residual) & is_credible
 
 
-def has_run_away(landscape: Landscape, guess: Guess, point: Point) -> Bool[Array, ""]:
-    has_overflowed = (point.energy == -jnp.inf) | (point.residual == jnp.inf) & (point.energy < 0)
-    return (_growth(landscape, guess, point) > _RUNAWAY) | has_overflowed
-
-
 def _step(landscape: Landscape, guess: Guess, state: Descent) -> Descent:
     best, current, tolerance = state.best, state.current, state.tolerance
     is_polishing, is_first = is_stationary(landscape, guess, state), state.detour == 0
     # Any more accuracy would chase round-off along the directions of a symmetry.
-    enough = tolerance.residual * jnp.where(is_polishing, _POLISHED / 4, 0.1)
-    forcing = jnp.minimum(0.1, jnp.sqrt(fraction(current.residual, tolerance.forces)))
+    enough = tolerance.wanted * jnp.where(is_polishing, _POLISHED / 4, 0.1)
+    forcing = jnp.clip(jnp.sqrt(fraction(current.residual, tolerance.forces)), 1e-3, 0.1)
     newton, _ = conjugate_gradients(
         landscape.system,
         landscape.hessian(current),
@@ -97,7 +92,10 @@ def _step(landscape: Landscape, guess: Guess, state: Descent) -> Descent:
         return jnp.where((change == 0) | is_noise, by_slopes, change)
 
     fall, is_defined = -rise(best), ~jnp.isnan(trial.residual + trial.energy)
-    is_better = jnp.where(is_polishing, trial.residual < best.residual, fall > 0) & is_defined
+    # The round-off of the shortest waves can hide what a step gains in the others.
+    is_finer = (trial.residual < best.residual) | (fall > 0) & (trial.residual < 2 * best.residual)
+    is_finer &= trial.residual <= tolerance.residual
+    is_better = jnp.where(is_polishing, is_finer, fall > 0) & is_defined
     is_better |= trial.energy == -jnp.inf
     may_recover = is_defined & (is_first | (rise(current) < 0)) & (state.detour < _LONGEST_DETOUR)
     is_detour = ~is_better & may_recover & ~is_polishing & jnp.isfinite(trial.energy)

@@ -1,7 +1,7 @@
 """An approximate inverse of a field's Hessian Λ + W(x), whose quality does not depend on the grid.
 
 It is (Λ + α)^(−1/2) · α/(α + W) · (Λ + α)^(−1/2), the combined preconditioner of Antoine, Levitt
-and Tang, where α is the size of W where the field lives. The middle factor takes care of a trap.
+and Tang, whose middle factor takes care of a trap.
 """
 
 from collections.abc import Callable
@@ -49,8 +49,11 @@ def preconditioner(landscape: Landscape, point: Point) -> Preconditioner:
     peak = _over_rows(jnp.max, density)
     density = jnp.where(peak > 0, density / jnp.where(peak > 0, peak, 1.0), 1.0)
     total = jax.vmap(system.total)
-    shift = total(density * jnp.abs(well)) / total(density) + gaps(symbol)
-    shift = jnp.where(shift > 0, shift, 1.0)
+    slow = total(density * jnp.abs(well)) / total(density) + gaps(symbol)
+    slow = jnp.where(slow > 0, slow, 1.0)
+    # A small α underrates the short waves high up in a trap, and a large one the slow modes.
+    height = jnp.maximum(_over_rows(jnp.max, well).ravel(), 0.0)
+    shift = jnp.maximum(slow, jnp.sqrt(slow * height) / 2)
 
     def column(array: Array) -> Array:
         return shift.reshape(-1, *[1] * (array.ndim - 1))
@@ -63,7 +66,7 @@ def preconditioner(landscape: Landscape, point: Point) -> Preconditioner:
         # Passing through the grid also removes modes that stand for no real values.
         return landscape.tangent(x, outer * system.to_modes(middle * system.to_values(outer * r)))
 
-    return Preconditioner(apply, shift.min())
+    return Preconditioner(apply, slow.min())
 
 
 def diagonal(landscape: Landscape) -> Symbol:

@@ -12,7 +12,7 @@ from ..systems.system import Modes, Scalar
 from ..tracing.transforms import epsilon, select
 from .conjugate_gradients import conjugate_gradients
 from .landscape import Landscape, Point, rises
-from .newton import Descent, Guess, descend, has_run_away, is_stationary
+from .newton import Descent, Guess, descend, is_stationary
 from .preconditioner import preconditioner
 from .tolerance import sizes, tolerance_at
 
@@ -24,7 +24,7 @@ _UNSEEN = 1e-6
 _PROBES = np.outer([1e-1, 1e-2, 1e-3, 1e-5], [1, -1]).ravel()
 # A force that cancels within itself has a round-off that no tolerance foresees.
 _NOISY = 1024
-# A search that fails after the energy has fallen by this factor has met a pole.
+# A search that fails after the energy has fallen by this factor has met a pole, or run away.
 _PLUNGE = 1e6
 
 
@@ -52,7 +52,7 @@ def search(landscape: Landscape, x: Modes, max_steps: Int[Array, ""]) -> Outcome
 
         lower, is_saddle, count = _way_down(landscape, guess, end.best, floor, has_stopped)
         has_plunged = end.best.energy < -_PLUNGE * (first.terms + first.residual * guess.length)
-        is_unbounded = has_run_away(landscape, guess, end.best) | has_plunged & ~has_stopped
+        is_unbounded = has_plunged & ~has_stopped
         code = jnp.where(has_stopped & ~is_saddle, Code.OK, Code.NO_MINIMUM)
         code = jnp.where(is_unbounded, Code.UNBOUNDED, code).astype(jnp.int32)
         outcome = Outcome(lower, code, end.steps + is_saddle, end.iterations + count)

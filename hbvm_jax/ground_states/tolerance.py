@@ -15,6 +15,8 @@ _ROUND_OFFS = 16
 
 
 class Tolerance(NamedTuple):
+    #: What would be asked for without round-off.
+    wanted: Scalar
     residual: Scalar
     #: How much the forces change if the state changes by its own size, or by the guess's.
     forces: Scalar
@@ -39,7 +41,7 @@ def tolerance_at(landscape: Landscape, point: Point, amplitude: Scalar) -> Toler
         own = norm(local(noise * values))
     forces = own + amplitude * response
     wanted = _RESIDUAL[real_dtype().name] * jnp.minimum(forces, 1.0)
-    return Tolerance(jnp.maximum(wanted, _ROUND_OFFS * epsilon() * own), forces)
+    return Tolerance(wanted, jnp.maximum(wanted, _ROUND_OFFS * epsilon() * own), forces)
 
 
 def sizes(landscape: Landscape, x: Modes) -> tuple[Scalar, Scalar]:
