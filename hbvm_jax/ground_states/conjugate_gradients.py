@@ -29,7 +29,7 @@ class Iterate(NamedTuple):
     dd: Scalar
     #: How far the quadratic has fallen.
     gain: Scalar
-    count: Int[Array, ""]
+    iterations: Int[Array, ""]
     #: Whether it met the edge, or a direction that does not curve upwards.
     at_edge: Bool[Array, ""]
 
@@ -46,7 +46,7 @@ def conjugate_gradients(
     most = _MOST_ITERATIONS + (0 if system.is_field else _ITERATIONS_PER_COORDINATE * b.size)
 
     def advance(last: Iterate, z: Modes, error: Scalar) -> Iterate:
-        beta = jnp.where(last.count == 0, 0.0, error / last.error)
+        beta = jnp.where(last.iterations == 0, 0.0, error / last.error)
         direction, xd, dd = z + beta * last.direction, beta * last.xd, error + beta**2 * last.dd
         image = operator(direction)
         curvature = system.inner(direction, image)
@@ -65,7 +65,7 @@ def conjugate_gradients(
             xd=xd + step * dd,
             dd=dd,
             gain=last.gain + step * (error - step * curvature / 2),
-            count=last.count + 1,
+            iterations=last.iterations + 1,
             at_edge=at_edge,
         )
 
@@ -78,7 +78,7 @@ def conjugate_gradients(
     start = measured(first)
     goal = tolerance**2 * start[2]
     last, _, error = jax.lax.while_loop(
-        lambda state: (state[2] > goal) & ~state[0].at_edge & (state[0].count < most),
+        lambda state: (state[2] > goal) & ~state[0].at_edge & (state[0].iterations < most),
         lambda state: measured(advance(*state)),
         start,
     )

@@ -10,15 +10,18 @@ from ..spaces.mode_matrix import ModeMatrix, Place
 from ..systems import HamiltonianField
 from ..systems.field import FieldSystem
 from ..systems.system import Modes, System
-from ..tracing.transforms import real_dtype, replace
+from ..tracing.transforms import real_dtype, replace, without_derivative
+from .amplitudes import without_phases
 from .landscape import Landscape, time_zero
 from .request import Request
 
 
 def pose(request: Request) -> tuple[Landscape, Modes, Int[Array, ""]]:
     """The landscape, the start in it, and the code of anything that rules out a search."""
-    system, t = request.system, time_zero()
-    y = system.pack(request.state)
+    system, state, t = request.system, without_derivative(request.state), time_zero()
+    if not request.metastable:
+        system, state = without_phases(system, state, bool(request.masses))
+    y = system.pack(state)
     x, fault = system.position(y), system.fault(y, t)
     if not request.masses:
         return Landscape(system, _load(system, x)), x, fault
@@ -49,7 +52,7 @@ def chemical_potentials(landscape: Landscape, x: Modes) -> PyTree[Array]:
     field, multipliers = landscape.field, list(landscape.point(x).multipliers)
     components = field.components
     if isinstance(field, HamiltonianField) and isinstance(flow := field.flow_matrix(), ModeMatrix):
-        for i in np.flatnonzero(components.is_complex):
+        for i in np.flatnonzero(components.is_complex).tolist():
             real = components.owners.index(i)
             if [place for place in flow.terms if place.row == real] == [Place(real, real + 1)]:
                 multipliers[i] *= jnp.mean(flow.terms[Place(real, real + 1)])

@@ -42,16 +42,17 @@ def ground_state(
         guess: What `solve` takes as `y0`, the position alone, or an earlier `GroundState`.
         mass: ∫|ψ|²: one number for each field, or a pytree like the state, in which None leaves a
             field free. By default all are free.
-        metastable: Whether to accept a local minimum of an energy that has no lower bound.
+        metastable: Whether to accept a local minimum that is known not to be the least: of an
+            energy with no lower bound, or a Schrödinger field with a current or a vortex.
         max_steps: A limit on the steps of Newton's method.
 
     Warns:
         AccuracyWarning: The grid is too coarse for the state. Under `jit`, `vmap` or `grad` nothing
             warns: read `GroundState.error_estimate`.
     """
-    request = make_request(system, guess, mass)
+    request = make_request(system, guess, mass, bool(metastable))
     limit = np.int32(min(arguments.integer("max_steps", max_steps, 1), np.iinfo(np.int32).max))
-    result, accuracy = _ground_state(request, limit, np.bool_(metastable))
+    result, accuracy = _ground_state(request, limit)
     if enclosing_sweep.tracing.value:
         return enclosing_sweep.report_ground_state(result, accuracy)
     if is_eager(request):
@@ -60,13 +61,11 @@ def ground_state(
 
 
 @jax.jit
-def _ground_state(
-    request: Request, max_steps: Int[Array, ""], metastable: Array
-) -> tuple[GroundState, Accuracy]:
+def _ground_state(request: Request, max_steps: Int[Array, ""]) -> tuple[GroundState, Accuracy]:
     landscape, start, refusal = pose(request)
     fixed, start = without_derivative((landscape, start))
     outcome = search(fixed, start, jnp.where(refusal == Code.OK, max_steps, 0))
-    code = jnp.where(refusal == Code.OK, _verdict(fixed, outcome, metastable), refusal)
+    code = jnp.where(refusal == Code.OK, _verdict(fixed, outcome, request.metastable), refusal)
 
     system, t, ok = landscape.system, time_zero(), code == Code.OK
     x = as_minimum(landscape, outcome.point.x)
@@ -86,19 +85,19 @@ def _ground_state(
     ), Accuracy(t, error, t)
 
 
-def _verdict(landscape: Landscape, outcome: Outcome, metastable: Array) -> Int[Array, ""]:
+def _verdict(landscape: Landscape, outcome: Outcome, metastable: bool) -> Int[Array, ""]:
     """The search's own code, unless the energy is seen to have no lower bound."""
     point, code = outcome.point, outcome.code
     is_local = jnp.bool_(False)
-    if landscape.radii is None or not all(landscape.held):
+    if not metastable and (landscape.radii is None or not all(landscape.held)):
         is_local = falls_along_a_ray(landscape, point)
     if landscape.radii is not None:
         known = criticality(landscape, landscape.radii**2)
-        is_local |= known.is_super
+        is_local |= known.is_super & (not metastable)
         is_spike = has_collapsed(landscape, point, known) & (code != Code.BAD_GUESS)
         code = jnp.where(is_spike, Code.COLLAPSE, code)
-    code = jnp.where(is_local & (code == Code.NO_MINIMUM) & ~metastable, Code.UNBOUNDED, code)
-    code = jnp.where(is_local & (code == Code.OK) & ~metastable, Code.METASTABLE, code)
+    code = jnp.where(is_local & (code == Code.NO_MINIMUM), Code.UNBOUNDED, code)
+    code = jnp.where(is_local & (code == Code.OK), Code.METASTABLE, code)
     if landscape.system.is_field:
         code = jnp.where(has_negative_stiffness(landscape), Code.UNBOUNDED, code)
     return code

@@ -74,7 +74,7 @@ def _by_eigenvectors(landscape: Landscape, point: Point) -> Linear:
 
 
 def _by_iteration(landscape: Landscape, point: Point) -> Linear:
-    """(1 + N − 2N²)N/δ, with N = δ/(A + δ): it is 1/A up to (δ/A)², and zero where A is."""
+    """(N + N² + N³ + N⁴ − 4N⁵)/δ, with N = δ/(A + δ): 1/A up to (δ/A)⁴, and zero where A is."""
     hessian, (precondition, curvature) = landscape.hessian(point), preconditioner(landscape, point)
     shift = epsilon() ** 0.45 * curvature
 
@@ -95,7 +95,7 @@ def _by_iteration(landscape: Landscape, point: Point) -> Linear:
             )
             return (shift * found.x, total + weight * found.x * one_or_nan(has_converged)), None
 
-        weights = jnp.array([1, 1, -2], b.dtype)
+        weights = jnp.array([1, 1, 1, 1, -4], b.dtype)
         return size * jax.lax.scan(solve, (b / size, jnp.zeros_like(b)), weights)[0][1]
 
     return apply

@@ -1,7 +1,7 @@
 """The function to minimise: H at rest and at t = 0, with each given mass held on its sphere."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -92,7 +92,7 @@ class Landscape(eqx.Module):
         return self.scaled(jnp.where(np.array(self.held), factors, 1.0), x)
 
     def tangent(self, x: Modes, v: Modes) -> Modes:
-        """The part of `v` that keeps the masses of `x`."""
+        """The part of `v` that keeps the masses of `x`, which lies on the spheres."""
         if self.radii is None:
             return v
         is_empty = np.array(self.held) & (self.radii == 0)
@@ -127,7 +127,7 @@ class Landscape(eqx.Module):
     def _along(self, x: Modes, v: Modes) -> PerField:
         if self.radii is None:
             return jnp.zeros(0, x.dtype)
-        return jnp.where(np.array(self.held), self.inners(x, v) / _nonzero(self.inners(x, x)), 0.0)
+        return jnp.where(np.array(self.held), self.inners(x, v) / _nonzero(self.radii**2), 0.0)
 
 
 def rises(landscape: Landscape, start: Point, end: Point) -> tuple[Scalar, Scalar]:
@@ -142,5 +142,5 @@ def time_zero() -> Scalar:
     return jnp.zeros((), real_dtype())
 
 
-def _nonzero(squares: Any) -> Array:
+def _nonzero(squares: PerField) -> Array:
     return jnp.where(squares == 0, 1.0, squares)

@@ -114,7 +114,7 @@ def _step(landscape: Landscape, guess: Guess, state: Descent) -> Descent:
         detour=jnp.where(is_detour, state.detour + 1, 0),
         polished=state.polished + jnp.where(is_better, 1, _POLISHING_STEPS) * is_polishing,
         steps=state.steps + 1,
-        iterations=state.iterations + newton.count,
+        iterations=state.iterations + newton.iterations,
     )
 
 
@@ -124,4 +124,6 @@ def _growth(landscape: Landscape, guess: Guess, point: Point) -> Scalar:
 
 def _fades(tolerance: Tolerance) -> Bool[Array, ""]:
     """Whether the forces are about to underflow, as they do down the slope of an exponential."""
-    return (tolerance.forces > 0) & (tolerance.forces < np.finfo(tolerance.forces.dtype).tiny ** 0.4)
+    return (tolerance.forces > 0) & (
+        tolerance.forces < np.finfo(tolerance.forces.dtype).tiny ** 0.4
+    )

@@ -20,13 +20,14 @@ class Request(eqx.Module):
     state: PyTree[Array]
     #: For each field, with None for one that is free. Empty if all are.
     masses: list[Float[Array, ""] | None]
+    metastable: bool = eqx.field(static=True)
 
 
-def make_request(system: System, guess: PyTree, mass: PyTree) -> Request:
+def make_request(system: System, guess: PyTree, mass: PyTree, metastable: bool) -> Request:
     if not isinstance(system, System):
         raise TypeError(f"system must be a system such as Schrodinger(...); got {system!r}.")
     system, state = _staged(system, guess.state if isinstance(guess, GroundState) else guess)
-    return Request(system, state, [] if mass is None else _masses(system, mass))
+    return Request(system, state, [] if mass is None else _masses(system, mass), metastable)
 
 
 def _staged(system: System, guess: PyTree) -> tuple[System, PyTree]:

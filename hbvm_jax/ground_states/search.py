@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Int
 from ..results.status import Code
 from ..systems.system import Modes, Scalar
 from ..tracing.transforms import epsilon, select
+from .amplitudes import Amplitudes, rectified
 from .conjugate_gradients import conjugate_gradients
 from .landscape import Landscape, Point, rises
 from .newton import Descent, Guess, descend, is_stationary
@@ -26,6 +27,8 @@ _PROBES = np.outer([1e-1, 1e-2, 1e-3, 1e-5], [1, -1]).ravel()
 _NOISY = 1024
 # A search that fails after the energy has fallen by this factor has met a pole, or run away.
 _PLUNGE = 1e6
+# On a coarse grid the minimum itself dips below zero.
+_MOST_RECTIFICATIONS = 2
 
 
 class Outcome(NamedTuple):
@@ -35,13 +38,19 @@ class Outcome(NamedTuple):
     iterations: Int[Array, ""]
 
 
+class _Attempts(NamedTuple):
+    outcome: Outcome
+    goes_on: Bool[Array, ""]
+    rectifications: Int[Array, ""]
+
+
 def search(landscape: Landscape, x: Modes, max_steps: Int[Array, ""]) -> Outcome:
     first, zero = landscape.point(x), jnp.int32(0)
     guess = Guess(*sizes(landscape, first.x), first.residual)
     fraction = _FIRST_RADIUS if landscape.radii is None else _FIRST_RADIUS_ON_SPHERES
 
-    def attempt(last: tuple[Outcome, Array]) -> tuple[Outcome, Array]:
-        (point, _, steps, iterations), _ = last
+    def attempt(last: _Attempts) -> _Attempts:
+        (point, _, steps, iterations), _, rectifications = last
         tolerance = tolerance_at(landscape, point, guess.amplitude)
         radius = fraction * jnp.maximum(landscape.norm(point.x), guess.length)
         start = Descent(point, tolerance, point, radius, zero, zero, steps, iterations)
@@ -50,17 +59,22 @@ def search(landscape: Landscape, x: Modes, max_steps: Int[Array, ""]) -> Outcome
         end = end._replace(tolerance=end.tolerance._replace(residual=floor))
         has_stopped = is_stationary(landscape, guess, end) & jnp.isfinite(end.best.energy)
 
-        lower, is_saddle, count = _way_down(landscape, guess, end.best, floor, has_stopped)
+        lower, goes_on, count = _way_down(landscape, guess, end.best, floor, has_stopped)
+        if isinstance(landscape.system, Amplitudes):
+            positive, has_node = rectified(landscape, lower.x)
+            has_node &= has_stopped & (rectifications < _MOST_RECTIFICATIONS)
+            lower = select(has_node, landscape.point(positive), lower)
+            goes_on, rectifications = goes_on | has_node, rectifications + has_node
+
         has_plunged = end.best.energy < -_PLUNGE * (first.terms + first.residual * guess.length)
-        is_unbounded = has_plunged & ~has_stopped
-        code = jnp.where(has_stopped & ~is_saddle, Code.OK, Code.NO_MINIMUM)
-        code = jnp.where(is_unbounded, Code.UNBOUNDED, code).astype(jnp.int32)
-        outcome = Outcome(lower, code, end.steps + is_saddle, end.iterations + count)
-        return outcome, is_saddle & (end.steps < max_steps)
+        code = jnp.where(has_stopped & ~goes_on, Code.OK, Code.NO_MINIMUM)
+        code = jnp.where(has_plunged & ~has_stopped, Code.UNBOUNDED, code).astype(jnp.int32)
+        outcome = Outcome(lower, code, end.steps + goes_on, end.iterations + count)
+        return _Attempts(outcome, goes_on & (end.steps < max_steps), rectifications)
 
     is_finite = jnp.isfinite(first.energy + first.residual)
-    start = Outcome(first, jnp.int32(Code.BAD_GUESS), zero, zero), is_finite
-    return jax.lax.while_loop(lambda state: state[1], attempt, start)[0]
+    start = _Attempts(Outcome(first, jnp.int32(Code.BAD_GUESS), zero, zero), is_finite, zero)
+    return jax.lax.while_loop(lambda state: state.goes_on, attempt, start).outcome
 
 
 def _way_down(
@@ -93,8 +107,10 @@ def _way_down(
         trial = landscape.point(point.x + step * direction)
         change, by_slopes = rises(landscape, point, trial)
         is_lower = (change <= 0) & (by_slopes < -2 * tolerance * jnp.abs(step) * size)
-        return select(is_wanted & is_lower & (by_slopes < lowest[1]), (trial, by_slopes), lowest), None
+        return select(
+            is_wanted & is_lower & (by_slopes < lowest[1]), (trial, by_slopes), lowest
+        ), None
 
     steps = jnp.asarray(_PROBES, size.dtype)
     (lowest, rise), _ = jax.lax.scan(probe, (point, jnp.zeros_like(size)), steps)
-    return lowest, rise < 0, found.count
+    return lowest, rise < 0, found.iterations

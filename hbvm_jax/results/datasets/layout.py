@@ -31,7 +31,7 @@ def encode(tree: PyTree, leaf: Callable[[Path, Any], Layout], path: Path = ()) -
     kind = "dict" if isinstance(tree, dict) else "record"
     return {
         "kind": type(tree).__name__ if type(tree) in (tuple, list) else kind,
-        **{"class": name for name, known in _CLASSES.items() if type(tree) is known},
+        **({"class": type(tree).__name__} if type(tree) in _CLASSES.values() else {}),
         "keys": [
             getattr(key, "key", name) for ((key,), _), name in zip(children, names, strict=True)
         ],
