@@ -35,7 +35,8 @@ def falls_along_a_ray(landscape: Landscape, point: Point) -> Bool[Array, ""]:
         def further(state: tuple[Int[Array, ""], Scalar, Array]) -> tuple[Array, Scalar, Array]:
             rung, last, _ = state
             fall = point.energy - landscape.energy(point.x + first * 3.0**rung * direction)
-            return rung + 1, fall, (fall > 2 * last) | (fall == jnp.inf)
+            has_overflowed = (fall == jnp.inf) | jnp.isnan(fall) & (rung > _RUNGS // 3)
+            return rung + 1, fall, (fall > 2 * last) | has_overflowed
 
         start = jnp.zeros_like(first), jnp.zeros_like(first), jnp.bool_(True)
         return jax.lax.while_loop(

@@ -52,10 +52,9 @@ def descend(landscape: Landscape, guess: Guess, start: Descent, max_steps: Array
         is_done = is_stationary(landscape, guess, state) & (
             (best.residual <= _POLISHED * tolerance.wanted) | (state.polished >= _POLISHING_STEPS)
         )
-        is_stuck = ~(state.radius > epsilon() * landscape.norm(best.x))
         is_lost = (_growth(landscape, guess, best) > _RUNAWAY) | _fades(tolerance)
         is_lost |= ~jnp.isfinite(best.residual + best.energy)
-        return ~(is_done | is_stuck | is_lost) & (state.steps < max_steps)
+        return ~(is_done | is_stuck(landscape, state) | is_lost) & (state.steps < max_steps)
 
     return jax.lax.while_loop(goes_on, lambda state: _step(landscape, guess, state), start)
 
@@ -66,6 +65,10 @@ def is_stationary(landscape: Landscape, guess: Guess, state: Descent) -> Bool[Ar
     is_near = _growth(landscape, guess, best) < epsilon() ** (-1 / 3)
     is_credible = (is_near | (best.residual < 1e-3 * guess.residual)) & ~_fades(state.tolerance)
     return (best.residual <= state.tolerance.residual) & is_credible
+
+
+def is_stuck(landscape: Landscape, state: Descent) -> Bool[Array, ""]:
+    return ~(state.radius > epsilon() * landscape.norm(state.best.x))
 
 
 def _step(landscape: Landscape, guess: Guess, state: Descent) -> Descent:

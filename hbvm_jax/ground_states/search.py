@@ -13,7 +13,7 @@ from ..tracing.transforms import epsilon, select
 from .amplitudes import Amplitudes, rectified
 from .conjugate_gradients import conjugate_gradients
 from .landscape import Landscape, Point, rises
-from .newton import Descent, Guess, descend, is_stationary
+from .newton import Descent, Guess, descend, is_stationary, is_stuck
 from .preconditioner import preconditioner
 from .tolerance import sizes, tolerance_at
 
@@ -23,8 +23,9 @@ _FIRST_RADIUS, _FIRST_RADIUS_ON_SPHERES = 1 / 64, 1 / 2
 _UNSEEN = 1e-6
 # The steps by which a stationary point is tested, relative to its size.
 _PROBES = np.outer([1e-1, 1e-2, 1e-3, 1e-5], [1, -1]).ravel()
-# A force that cancels within itself has a round-off that no tolerance foresees.
-_NOISY = 1024
+# A force that cancels within itself has a round-off that no tolerance foresees. So many units
+# of it are allowed, once so many steps have done no better.
+_NOISY, _PATIENCE = 1024, 200
 # A search that fails after the energy has fallen by this factor has met a pole, or run away.
 _PLUNGE = 1e6
 # On a coarse grid the minimum itself dips below zero.
@@ -55,7 +56,9 @@ def search(landscape: Landscape, x: Modes, max_steps: Int[Array, ""]) -> Outcome
         radius = fraction * jnp.maximum(landscape.norm(point.x), guess.length)
         start = Descent(point, tolerance, point, radius, zero, zero, steps, iterations)
         end = descend(landscape, guess, start, max_steps)
-        floor = jnp.maximum(end.tolerance.residual, _NOISY * epsilon() * end.tolerance.forces)
+        noise = jnp.minimum(end.best.residual, _NOISY * epsilon() * end.tolerance.forces)
+        has_tried = (end.steps - steps >= _PATIENCE) | is_stuck(landscape, end)
+        floor = jnp.maximum(end.tolerance.residual, jnp.where(has_tried, noise, 0.0))
         end = end._replace(tolerance=end.tolerance._replace(residual=floor))
         has_stopped = is_stationary(landscape, guess, end) & jnp.isfinite(end.best.energy)
 

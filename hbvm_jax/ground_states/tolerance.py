@@ -35,7 +35,8 @@ def tolerance_at(landscape: Landscape, point: Point, amplitude: Scalar) -> Toler
     if system.is_field:
         # A transform spreads the round-off of the largest value over all points.
         own = jnp.max(jnp.abs(values)) * response
-        own += landscape.norm(landscape.linear_gradient(point.x))
+        # Λ acts on each mode alone, and leaves far less round-off than a transform.
+        own += landscape.norm(landscape.linear_gradient(point.x)) / 8
         response += jnp.max(gaps(diagonal(landscape))) * norm(noise)
     else:
         own = norm(local(noise * values))
