@@ -43,7 +43,7 @@ def ground_state(
         mass: ∫|ψ|²: one number for each field, or a pytree like the state, in which None leaves a
             field free. By default all are free.
         metastable: Whether to accept a local minimum that is known not to be the least: of an
-            energy with no lower bound, or a Schrödinger field with a current or a vortex.
+            energy with no lower bound, or a field with a current, a vortex or a pair of kinks.
         max_steps: A limit on the steps of Newton's method.
 
     Warns:
@@ -64,7 +64,7 @@ def ground_state(
 def _ground_state(request: Request, max_steps: Int[Array, ""]) -> tuple[GroundState, Accuracy]:
     landscape, start, refusal = pose(request)
     fixed, start = without_derivative((landscape, start))
-    outcome = search(fixed, start, jnp.where(refusal == Code.OK, max_steps, 0))
+    outcome = search(fixed, start, jnp.where(refusal == Code.OK, max_steps, 0), request.metastable)
     code = jnp.where(refusal == Code.OK, _verdict(fixed, outcome, request.metastable), refusal)
 
     system, t, ok = landscape.system, time_zero(), code == Code.OK

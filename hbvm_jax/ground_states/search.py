@@ -4,25 +4,19 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from ..results.status import Code
-from ..systems.system import Modes, Scalar
+from ..systems.system import Modes
 from ..tracing.transforms import epsilon, select
 from .amplitudes import Amplitudes, rectified
-from .conjugate_gradients import conjugate_gradients
-from .landscape import Landscape, Point, rises
+from .landscape import Landscape, Point
 from .newton import Descent, Guess, descend, is_stationary, is_stuck
-from .preconditioner import preconditioner
+from .saddles import levelled, way_down
 from .tolerance import sizes, tolerance_at
 
 # The first step, relative to the guess. A short one keeps to the guess's own valley.
 _FIRST_RADIUS, _FIRST_RADIUS_ON_SPHERES = 1 / 64, 1 / 2
-# Noise holds more than this fraction of any one mode, but for a very small chance.
-_UNSEEN = 1e-6
-# The steps by which a stationary point is tested, relative to its size.
-_PROBES = np.outer([1e-1, 1e-2, 1e-3, 1e-5], [1, -1]).ravel()
 # A force that cancels within itself has a round-off that no tolerance foresees. So many units
 # of it are allowed, once so many steps have done no better.
 _NOISY, _PATIENCE = 1024, 200
@@ -45,7 +39,7 @@ class _Attempts(NamedTuple):
     rectifications: Int[Array, ""]
 
 
-def search(landscape: Landscape, x: Modes, max_steps: Int[Array, ""]) -> Outcome:
+def search(landscape: Landscape, x: Modes, max_steps: Int[Array, ""], metastable: bool) -> Outcome:
     first, zero = landscape.point(x), jnp.int32(0)
     guess = Guess(*sizes(landscape, first.x), first.residual)
     fraction = _FIRST_RADIUS if landscape.radii is None else _FIRST_RADIUS_ON_SPHERES
@@ -62,7 +56,11 @@ def search(landscape: Landscape, x: Modes, max_steps: Int[Array, ""]) -> Outcome
         end = end._replace(tolerance=end.tolerance._replace(residual=floor))
         has_stopped = is_stationary(landscape, guess, end) & jnp.isfinite(end.best.energy)
 
-        lower, goes_on, count = _way_down(landscape, guess, end.best, floor, has_stopped)
+        lower, goes_on, count = way_down(landscape, guess, end.best, floor, has_stopped)
+        if landscape.system.is_field and landscape.radii is None and not metastable:
+            uniform, is_lower = levelled(landscape, lower, end.tolerance.forces * guess.length)
+            lower = select(is_lower & has_stopped, uniform, lower)
+            goes_on |= is_lower & has_stopped
         if isinstance(landscape.system, Amplitudes):
             positive, has_node = rectified(landscape, lower.x)
             has_node &= has_stopped & (rectifications < _MOST_RECTIFICATIONS)
@@ -78,42 +76,3 @@ def search(landscape: Landscape, x: Modes, max_steps: Int[Array, ""]) -> Outcome
     is_finite = jnp.isfinite(first.energy + first.residual)
     start = _Attempts(Outcome(first, jnp.int32(Code.BAD_GUESS), zero, zero), is_finite, zero)
     return jax.lax.while_loop(lambda state: state.goes_on, attempt, start).outcome
-
-
-def _way_down(
-    landscape: Landscape, guess: Guess, point: Point, tolerance: Scalar, is_wanted: Bool[Array, ""]
-) -> tuple[Point, Bool[Array, ""], Int[Array, ""]]:
-    """A lower point near a stationary one, whether there is any, and the iterations that it took.
-
-    Conjugate gradients cannot remove a mode of negative curvature from a residual without meeting
-    such curvature. If they meet none, their solution is mostly the softest mode, along which a
-    higher derivative may still lead down.
-    """
-    system, hessian = landscape.system, landscape.hessian(point)
-    precondition, curvature = preconditioner(landscape, point)
-    # The shift makes the directions of a symmetry curve upwards.
-    shift = epsilon() ** 0.5 * jnp.where(curvature > 0, curvature, 1.0)
-    noise = landscape.tangent(point.x, system.to_modes(landscape.noise(point.x, seed=1)))
-    found, _ = conjugate_gradients(
-        system,
-        lambda v: hessian(v) / shift + v,
-        precondition,
-        jnp.where(is_wanted, noise, 0.0),
-        max(_UNSEEN, 100 * epsilon()),
-        landscape.norm(noise) / epsilon() ** 0.5,
-    )
-    direction = jnp.where(found.at_edge, found.direction, found.x)
-    size = jnp.maximum(landscape.norm(point.x), guess.length)
-    direction *= size / jnp.maximum(landscape.norm(direction), np.finfo(size.dtype).tiny ** 0.5)
-
-    def probe(lowest: tuple[Point, Scalar], step: Scalar) -> tuple[tuple[Point, Scalar], None]:
-        trial = landscape.point(point.x + step * direction)
-        change, by_slopes = rises(landscape, point, trial)
-        is_lower = (change <= 0) & (by_slopes < -2 * tolerance * jnp.abs(step) * size)
-        return select(
-            is_wanted & is_lower & (by_slopes < lowest[1]), (trial, by_slopes), lowest
-        ), None
-
-    steps = jnp.asarray(_PROBES, size.dtype)
-    (lowest, rise), _ = jax.lax.scan(probe, (point, jnp.zeros_like(size)), steps)
-    return lowest, rise < 0, found.iterations

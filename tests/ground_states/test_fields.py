@@ -184,7 +184,7 @@ def test_a_rotating_gas_leaves_a_saddle_and_mu_is_its_frequency():
 
 @pytest.mark.slow
 def test_a_wave_under_a_load_and_waves_with_no_lower_bound():
-    def run(square, quartic, load=0.0, tension=1.0):
+    def run(square, quartic, load=0.0, tension=1.0, guess=0 * X):
         wave = hb.SemilinearWave(
             LINE,
             lambda u: square * u**2 + quartic * u**4,
@@ -192,10 +192,11 @@ def test_a_wave_under_a_load_and_waves_with_no_lower_bound():
             damping=0.5,
             forcing=load * np.cos(np.pi * X / 2),
         )
-        return hb.ground_state(wave, 0)
+        return hb.ground_state(wave, guess)
 
     assert distance(run(0.5, 0.0, 1.0).state[0], np.cos(np.pi * X / 2) / (1 + np.pi**2 / 4)) < 1e-12
-    assert distance(abs(run(-0.5, 0.25).state[0]), 1) < 1e-12
+    for guess in 0 * X, np.cos(np.pi * X / 16):
+        assert distance(abs(run(-2.0, 1.0, guess=guess).state[0]), 1) < 1e-12
     for failed in run(0.0, -1.0), run(1.0, -1.0), run(0.0, 1.0, tension=-1.0):
         assert "has no lower bound" in failed.status.message
 
