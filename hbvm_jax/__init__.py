@@ -5,6 +5,7 @@ import sys
 from typing import TYPE_CHECKING, Any
 
 from . import problems
+from .ground_states import ground_state
 from .methods import (
     HBVM,
     BlanesMoan,
@@ -15,7 +16,7 @@ from .methods import (
     SplitStep,
     StormerVerlet,
 )
-from .results import Events, Solution, SolveError, Status, Sweep
+from .results import Events, GroundState, Solution, SolveError, Status, Sweep
 from .spaces import (
     Dirichlet,
     FiniteDifference,
@@ -55,6 +56,7 @@ __all__ = [
     "FiniteDifference",
     "FixedPoint",
     "FourierGalerkin",
+    "GroundState",
     "HamiltonianField",
     "HamiltonianSystem",
     "KdV",
@@ -73,6 +75,7 @@ __all__ = [
     "Status",
     "StormerVerlet",
     "Sweep",
+    "ground_state",
     "problems",
     "solve",
     "sweep",
