@@ -5,7 +5,7 @@ OUT ?= out
 MARKS ?= not slow
 export HBVM_OUT := $(OUT)
 
-.PHONY: run test lint docs notebooks paper experiments bench figures
+.PHONY: run test lint docs notebooks paper experiments examples bench figures
 
 # Each target installs only the extra that it needs.
 $(VENV)/.has-%: pyproject.toml
@@ -45,11 +45,16 @@ experiments: $(VENV)/.has-experiments
 		$(BIN)/python -m experiments.$$name || exit 1; \
 	done
 
+examples: $(VENV)/.has-core
+	for source in examples/*.py; do \
+		$(BIN)/python -m examples.$$(basename $$source .py) || exit 1; \
+	done
+
 # ONLY="single kdv" picks sections.
 bench: $(VENV)/.has-bench
 	$(BIN)/python -m experiments.benchmarks $(ONLY)
 
-# Refresh the manual's pictures from the last `make paper experiments bench`.
+# Refresh the manual's pictures from the last `make paper experiments examples bench`.
 figures:
 	for image in docs/images/*.png; do \
 		find $(OUT) -name $$(basename $$image) -exec cp {} $$image \; ; \

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from ..results import GroundState
-from ..systems import System
+from ..systems import PoissonSystem, System
 from ..systems.field import FieldSystem
 from ..systems.particles import ParticleSystem, as_arrays
 from ..tracing import arguments
@@ -26,6 +26,12 @@ class Request(eqx.Module):
 def make_request(system: System, guess: PyTree, mass: PyTree, metastable: bool) -> Request:
     if not isinstance(system, System):
         raise TypeError(f"system must be a system such as Schrodinger(...); got {system!r}.")
+    if isinstance(system, PoissonSystem):
+        raise TypeError(
+            "A PoissonSystem is at rest where H is least for given values of its Casimirs, which "
+            "ground_state does not know. Write H in coordinates that keep them, such as the angles "
+            "of a spin, as the potential of a MechanicalSystem."
+        )
     system, state = _staged(system, guess.state if isinstance(guess, GroundState) else guess)
     return Request(system, state, [] if mass is None else _masses(system, mass), metastable)
 

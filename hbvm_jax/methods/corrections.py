@@ -69,7 +69,9 @@ def correction_from(
     """The next correction, from a rough root of `equation`. The invariants were `initial` at y₀."""
     system, h, y = equation.system, equation.h, equation.start[0]
     rates = equation.state_rates(coefficients, remainder)
-    gradients, unsolved = _line_integrals(equation, rates, equation.residual(coefficients, remainder))
+    gradients, unsolved = _line_integrals(
+        equation, rates, equation.residual(coefficients, remainder)
+    )
     final = invariants_after(equation, h * rates[0])
     sizes = (jnp.abs(y) + jnp.abs(h * rates[0])).reshape(1, -1)
     noise = epsilon() * (jnp.abs(final) + jnp.sum(jnp.abs(gradients) * sizes, axis=1))
@@ -93,7 +95,9 @@ def correction_from(
     lengths = made + further - jax.lax.stop_gradient(jnp.where(is_noise, further, 0.0))
 
     # The correction itself turns the gradients, and so must be small beside every angle.
-    reach = jax.lax.stop_gradient(jnp.max(jnp.tril(jnp.tile(jnp.abs(lengths), (len(angles), 1))), 1))
+    reach = jax.lax.stop_gradient(
+        jnp.max(jnp.tril(jnp.tile(jnp.abs(lengths), (len(angles), 1))), 1)
+    )
     too_long = ~(reach <= _TRUSTED_SHARE * angles * extent)
     least_angle = jnp.maximum(least_angle, 1.5 * jnp.max(jnp.where(too_long, angles, 0.0)))
     kept = angles > least_angle
@@ -114,14 +118,16 @@ def _line_integrals(
     gradients = jax.vmap(jax.jacrev(lambda x, t: invariants_at(system, t, x)))(nodes, t)
     # A length has no gradient at zero.
     gradients = jnp.where(jnp.isfinite(gradients), gradients, 0.0)
-    (mean,) = jax.vmap(jax.linear_transpose(transform, y))(mix_in_loop(rule.project[:1], gradients)[0])
+    (mean,) = jax.vmap(jax.linear_transpose(transform, y))(
+        mix_in_loop(rule.project[:1], gradients)[0]
+    )
     defects = mix_in_loop(rule.project.T, system.to_values(residual))
     terms = (gradients[:, :, 0] if system.separable else gradients) * defects[:, None]
     return mean.reshape(len(mean), -1), jnp.sum(terms, axis=(0, *range(2, terms.ndim)))
 
 
 def _scales(equation: StageEquation, path: Rows) -> tuple[Float[Array, "1 n"], Scalar]:
-    """The size of each entry of the state along its `path`, and the state's length in those units."""
+    """The size of each entry of the state along `path`, and the state's length in those units."""
     scale = jnp.sum(equation.system.magnitude(path, leading=equation.degree), axis=0)
     scale = scale.reshape(*scale.shape, *[1] * (path.ndim - 1 - scale.ndim))
     scale = jnp.broadcast_to(scale, path.shape[1:])

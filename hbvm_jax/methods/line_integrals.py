@@ -152,7 +152,9 @@ def _improved(
     residual = replace(equation, correction=new.rate).residual(coefficients, remainder)
     root = last.root._replace(value=coefficients + precondition(residual))
     root = select(change > 0, root, last.root)
-    return last._replace(root=root, correction=new, size=size, tolerance=tolerance, going=change > 0)
+    return last._replace(
+        root=root, correction=new, size=size, tolerance=tolerance, going=change > 0
+    )
 
 
 @solve_conserving.def_jvp

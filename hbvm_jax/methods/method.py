@@ -107,7 +107,9 @@ class Method(eqx.Module):
     ) -> Float[Array, "rows ..."]:
         """h times the Legendre coefficients of y′ in `step`. By default, of Hermite's cubic."""
         times = interval.time(jnp.arange(2, dtype=y.dtype))
-        first, last = interval.length * jax.vmap(system.rate)(jnp.stack([y, y + step.increment]), times)
+        first, last = interval.length * jax.vmap(system.rate)(
+            jnp.stack([y, y + step.increment]), times
+        )
         curved = (first + last - 2 * step.increment) / math.sqrt(20)
         return jnp.stack([step.increment, (last - first) / math.sqrt(12), curved])
 

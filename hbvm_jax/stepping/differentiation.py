@@ -39,7 +39,11 @@ def _integrate_jvp(
         state = without_tangent(run.state)
         if integrator.events is not None:
             log = with_derivatives(
-                integrator.events, integrator.stepper, state.log, state.current, integrator.limits_at
+                integrator.events,
+                integrator.stepper,
+                state.log,
+                state.current,
+                integrator.limits_at,
             )
             state = state._replace(log=log)
         return run._replace(state=state)

@@ -92,7 +92,9 @@ def report(solution: Solution, accuracy: Accuracy) -> Solution:
         (solution.stats, solution.error_estimate, solution.status.code),
     )
     status = Status(code, solution.status.time)
-    return replace(solution, ys=ys, events=events, stats=stats, error_estimate=estimate, status=status)
+    return replace(
+        solution, ys=ys, events=events, stats=stats, error_estimate=estimate, status=status
+    )
 
 
 def report_ground_state(result: GroundState, accuracy: Accuracy) -> GroundState:

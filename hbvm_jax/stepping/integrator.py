@@ -189,7 +189,7 @@ class Integrator(eqx.Module):
         return jax.tree.map(lambda leaf: jnp.zeros((*leading, *leaf.shape), leaf.dtype), saved)
 
     def _next_step(self, node: Node) -> tuple[Proposal, Cuts, tuple[Scalar, Scalar] | None]:
-        """The controller's step, up to anything that cuts it short; what that is; and its limits."""
+        """The controller's step, up to whatever cuts it short; what that is; and its limits."""
         proposal, never = self.controller.propose(node), jnp.bool_(False)
         if self.jumps is None:
             return proposal, Cuts(never, never, never), None
@@ -197,7 +197,9 @@ class Integrator(eqx.Module):
         def until(proposal: Proposal, time: Scalar, applies: Flag | bool) -> tuple[Proposal, Flag]:
             slack = self.controller.slack(proposal.end)
             cut = applies & ((time - proposal.end) * jnp.sign(node.h) <= slack)
-            return Proposal(*select(cut, (time, time - node.t), proposal[:2]), proposal.regular), cut
+            return Proposal(
+                *select(cut, (time, time - node.t), proposal[:2]), proposal.regular
+            ), cut
 
         (jump, limits), at_surface, at_stop = self.jumps.piece(node.t), never, never
         proposal, at_jump = until(proposal, jump, True)

@@ -42,7 +42,10 @@ def with_invariants(system: AnySystem, conserve: Any, state: PyTree[Array], t: A
 
     staged = arguments.stage_function("A function in conserve", joined, state)
     system = replace(system, invariants=staged)
-    if is_eager((system, state, t)) and (false := np.asarray(_false_claims(system, state, t))).any():
+    if (
+        is_eager((system, state, t))
+        and (false := np.asarray(_false_claims(system, state, t))).any()
+    ):
         i = owners[int(np.argmax(false))]
         hint = " A field's momentum is one only on a grid that resolves it." * system.is_field
         raise ValueError(
@@ -55,7 +58,10 @@ def with_invariants(system: AnySystem, conserve: Any, state: PyTree[Array], t: A
 
 def invariants_at(system: Dynamics, t: Scalar, values: Values) -> Float[Array, " invariants"]:
     """L, from the `values` of a whole state."""
-    function, state = cast(Staged, system.invariants), cast(System, system).state_from_values(values, t)
+    function, state = (
+        cast(Staged, system.invariants),
+        cast(System, system).state_from_values(values, t),
+    )
     return with_forward_mode(function, lambda: function(state))
 
 
@@ -76,7 +82,11 @@ def _entries(function: Callable[..., Any], state: PyTree) -> Float[Array, " entr
     leaves = [jnp.ravel(jnp.asarray(leaf)) for leaf in jax.tree.leaves(function(state))]
     if not sum(map(len, leaves)):
         raise TypeError(f"{arguments.summary(function)} in conserve must return a number.")
-    parts = [x for leaf in leaves for x in ((leaf.real, leaf.imag) if jnp.iscomplexobj(leaf) else (leaf,))]
+    parts = [
+        x
+        for leaf in leaves
+        for x in ((leaf.real, leaf.imag) if jnp.iscomplexobj(leaf) else (leaf,))
+    ]
     return jnp.concatenate([part.astype(real_dtype()) for part in parts])
 
 

@@ -77,7 +77,10 @@ class PoissonSystem(ParticleSystem):
         layout, structure = Layout(y), _stage_structure(self.structure, y.shape)
         H = stage_energy("H", self.H, layout, 1)
         system = replace(self, H=H, structure=structure, layout=layout)
-        if is_eager((structure, y)) and concrete(_asymmetry_near(structure, y.ravel())) > _allowed():
+        if (
+            is_eager((structure, y))
+            and concrete(_asymmetry_near(structure, y.ravel())) > _allowed()
+        ):
             raise ValueError(
                 "structure must be skew, B.T = -B, or the energy is not conserved. At the initial "
                 "y, or next to it, it is not: check the signs, and that the diagonal is zero."

@@ -131,7 +131,9 @@ def _first_crossing(samples: Samples, active: Flag) -> Crossing:
 
 
 def _speeds(surfaces: Staged, system: System, t: Scalar, y: Modes, rate: Modes) -> jax.Array:
-    return jax.jvp(lambda t, y: value_at(surfaces, system, t, y), (t, y), (jnp.ones_like(t), rate))[1]
+    return jax.jvp(lambda t, y: value_at(surfaces, system, t, y), (t, y), (jnp.ones_like(t), rate))[
+        1
+    ]
 
 
 def _margin(surfaces: Staged, system: System, series: Series, surface: Count, h: Scalar) -> Scalar:
@@ -158,7 +160,10 @@ def _leave(
     # Another surface that is met at the same time must be passed on its own, or the derivative
     # would miss it. So the solution is held back from it, by a few roundings.
     near = _speeds(surfaces, system, t, y, series.rate)
-    sides, values = (jnp.sign(value_at(surfaces, system, *series[:2])), value_at(surfaces, system, t, y))
+    sides, values = (
+        jnp.sign(value_at(surfaces, system, *series[:2])),
+        value_at(surfaces, system, t, y),
+    )
     normals = jnp.nan_to_num(jax.jacrev(lambda y: value_at(surfaces, system, t, y))(y))
     normals = normals.reshape(len(values), -1)
     own, lengths = normals[surface], jnp.sum(normals**2, axis=1)

@@ -121,7 +121,9 @@ class Samples(eqx.Module):
         )
         first = jnp.where(minimum < count, jnp.minimum(minimum, beyond), count)
         # Two functions may pass zero in one cell.
-        around = jnp.take_along_axis(heights, jnp.clip(jnp.stack([first - 1, first]), 0, count - 1), 0)
+        around = jnp.take_along_axis(
+            heights, jnp.clip(jnp.stack([first - 1, first]), 0, count - 1), 0
+        )
         i = jnp.argmin(first + _share(*around)).astype(jnp.int32)
         return Candidate(jnp.min(first) < count, i, minimum[i], first[i])
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from ...methods.method import Count, Flag
+from ...methods.method import Count
 from ...results.status import Code
 from ...systems.system import Modes, Scalar
 from ...tracing.transforms import epsilon, select
@@ -109,6 +109,10 @@ def search(
 
     sides, cursors = samples.with_sides(state.sides)
     state = state._replace(sides=jnp.where(watched, sides, state.sides))
-    scan = _Scan(Found(state, log, jnp.int32(Code.OK), jnp.int32(0)), cursors, samples.fractions[cursors])
-    scan, _ = jax.lax.while_loop(lambda carry: carry[1].exists, resolve, (scan, next_candidate(scan)))
+    scan = _Scan(
+        Found(state, log, jnp.int32(Code.OK), jnp.int32(0)), cursors, samples.fractions[cursors]
+    )
+    scan, _ = jax.lax.while_loop(
+        lambda carry: carry[1].exists, resolve, (scan, next_candidate(scan))
+    )
     return scan.found

@@ -110,7 +110,9 @@ def with_derivatives(
     def retraced(event: Points, which: Count, origin: Points, valid: Flag) -> Points:
         (t, y), limits = origin, limits_at(origin.ts)
         interval = Interval(t, jnp.where(valid, event.ts - t, 0.0), limits)
-        step = stepper.step(interval, y, jnp.zeros_like(y), method.start(system, interval.time(0.0), y))
+        step = stepper.step(
+            interval, y, jnp.zeros_like(y), method.start(system, interval.time(0.0), y)
+        )
         y = event.ys + derivative_only(y + step.increment)
         delay, change = _shift(events.function, which, system, event.ts, y, limits, valid)
         solved = one_or_nan(~valid | (step.code == Code.OK))

@@ -1,0 +1,73 @@
+"""`jumps` as functions of the state."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import hbvm_jax as hb
+from tests.helpers import distance, drift, final
+
+
+def valley(y0, end, **options):
+    options = {"max_steps": 900, "jumps": [lambda t, y: y[0]], **options}
+    return hb.solve(hb.MechanicalSystem(jnp.abs), y0, (0, end), **options)
+
+
+def exact_valley(height, t):
+    """From rest at q = `height`, along parabolas."""
+    half = 2 * jnp.sqrt(2 * height)
+    turns = jnp.round(t / half)
+    sign, since = 1 - 2 * (turns % 2), t - turns * half
+    return sign * (height - since**2 / 2), -sign * since
+
+
+def test_a_corner_of_the_energy_costs_no_accuracy():
+    solution = valley((1.0, 0.0), 100.0)
+    assert distance(final(solution), exact_valley(1.0, 100.0)) < 1e-11
+    assert drift(solution) < 1e-13
+
+
+@pytest.mark.parametrize(
+    ("q0", "p0", "end"), [(0.0, 1.0, -21.5), (0.0, 1.0, 21.5), (1e-300, -1.0, 5.5)]
+)
+def test_a_start_on_the_surface(q0, p0, end):
+    assert distance(final(valley((q0, p0), end)), exact_valley(0.5, end - p0)) < 1e-11
+
+
+def test_a_run_continues_across_the_next_surface():
+    first = valley((1.0, 0.0), 1.4)
+    system, jumps = hb.MechanicalSystem(jnp.abs), [lambda t, y: y[0]]
+    rest = hb.solve(system, first, (1.4, 9), jumps=jumps, max_steps=900)
+    assert distance(final(rest), exact_valley(1.0, 9.0)) < 1e-12
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("control", [{}, {"h": 0.3}], ids=["tol", "h"])
+def test_derivatives_cross_the_surface(control):
+    def position(height):
+        return valley((height, 0.0), 5.0, max_steps=120, **control).ys[0][-1]
+
+    mode = jax.jacfwd if control else jax.grad
+    heights = np.array([1.0, 0.4, 2.0])
+    exact = jax.vmap(jax.grad(lambda height: exact_valley(height, 5.0)[0]))(heights)
+    assert distance(jax.jit(jax.vmap(mode(position)))(heights), exact) < 1e-11
+
+
+@pytest.mark.slow
+def test_two_surfaces_that_are_met_at_once():
+    def position(heights):
+        system = hb.MechanicalSystem(lambda q: jnp.abs(q).sum())
+        return hb.solve(system, (heights, np.zeros(2)), (0, 5), jumps=[lambda t, y: y[0]]).ys[0][-1]
+
+    exact = jax.jacfwd(lambda heights: exact_valley(heights, 5.0)[0])(np.ones(2))
+    assert distance(jax.jit(jax.jacfwd(position))(np.ones(2)), exact) < 1e-10
+
+
+@pytest.mark.slow
+def test_a_solution_that_slides_along_the_surface_fails():
+    system = hb.HamiltonianSystem(lambda q, p: -jnp.sign(q) * p)
+    options = {"jumps": [lambda t, y: y[0]], "max_steps": 200, "throw": False}
+    solution = hb.solve(system, (1.0, 1.0), (0, 3), **options)
+    assert "slides" in solution.status.message
+    assert solution.status.time == pytest.approx(1)
