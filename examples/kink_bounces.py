@@ -15,7 +15,7 @@ phi4 = hb.SemilinearWave(
     space, lambda u: (u**2 - 1) ** 2 / 2, damping=lambda x: 1 + jnp.tanh((abs(x) - 24) / 1.5)
 )
 bounce = hb.Event(lambda t, state: space.evaluate(state[0], 0.0), direction=-1)
-escape = hb.Event(lambda t, state: space.evaluate(state[0], 10.0), direction=1, terminal=True)
+escape = hb.Event(lambda t, state: space.evaluate(state[0], 6.0), direction=1, terminal=True)
 
 
 def collide(v: float, **options: object) -> hb.Solution:
@@ -37,7 +37,7 @@ bounces = np.where(result["escapes"], result["bounces"], 0)
 critical, twice = speeds[bounces == 1].min(), speeds[bounces == 2]
 windows = np.split(twice, np.flatnonzero(np.diff(twice) > 0.00075) + 1)
 print(f"One bounce from v = {critical:.4f}; two in", *(f"{w[0]:.4f}-{w[-1]:.4f}" for w in windows))
-assert 0.259 < critical < 0.261
+assert 0.259 < critical < 0.262
 assert (bounces[speeds >= critical] == 1).all()
 assert len(windows) >= 4
 

@@ -23,7 +23,7 @@ def test_a_wave(tmp_path):
     dataset, _ = through_a_file(ripple(), tmp_path)
     assert dataset.u.dims == dataset.v.dims == ("t", "x")
     assert distance((dataset.x.values, dataset.t.values), (RING.x, np.array([0, 1]))) == 0
-    assert dataset.attrs.items() >= {"method": "HBVM(8, 4)", "h": 0.1, "format_version": 3}.items()
+    assert dataset.attrs.items() >= {"method": "HBVM(8, 4)", "h": 0.1, "format_version": 4}.items()
     assert dataset.attrs["hbvm_jax_version"] == hb.__version__
 
 
@@ -119,10 +119,27 @@ def test_files_of_format_3_open_with_their_grid(tmp_path):
         assert mass.values == pytest.approx(2 * np.pi**2)
 
 
+def test_files_of_format_4_open_with_their_events_and_ground_states():
+    solution = hb.load(FIXTURES / "solution-4.nc")
+    events = solution.events
+    assert (events.count, events.which.tolist()) == (2, [0, 1, -1])
+    assert events.ts == pytest.approx([np.pi / 2, np.pi, np.nan], nan_ok=True)
+    assert events.ys[0][:2] == pytest.approx([0, -1])
+    spring = hb.MechanicalSystem(lambda q: q**2 / 2)
+    options = {"h": 0.25, "conserve": [spring.energy]}
+    rest = hb.solve(spring, solution, (solution.status.time, 4), **options)
+    assert distance(final(rest), (np.cos(4), -np.sin(4))) < 1e-14
+
+    found = hb.load(FIXTURES / "sweep-4.nc").values
+    assert isinstance(found, hb.GroundState)
+    assert found.state[0] == pytest.approx([1, np.nan], nan_ok=True)
+    assert "no lower bound" in found.status[1].message
+
+
 @pytest.mark.parametrize("name", ["solution-1.nc", "solution-1-tol.nc", "solution-2.nc"])
 def test_earlier_formats_gain_their_weights(name, tmp_path):
     dataset, _ = through_a_file(hb.load(FIXTURES / name), tmp_path)
-    assert dataset.format_version == 3
+    assert dataset.format_version == 4
     assert dataset.x_weights.values == pytest.approx(2 * np.pi / dataset.sizes["x"])
 
 
@@ -213,4 +230,4 @@ def test_other_files_are_refused(tmp_path):
     with pytest.raises(ValueError, match="not made by `to_xarray`"):
         hb.load(xarray.Dataset())
     with pytest.raises(ValueError, match="upgrade"):
-        hb.load(xarray.load_dataset(FIXTURES / "solution-1.nc").assign_attrs(format_version=4))
+        hb.load(xarray.load_dataset(FIXTURES / "solution-1.nc").assign_attrs(format_version=5))

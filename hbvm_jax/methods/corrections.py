@@ -42,6 +42,8 @@ class Conditions(NamedTuple):
 
     def with_drift(self, change: PerInvariant, drift: PerInvariant) -> PerInvariant:
         """Round-off that earlier steps have left is made up for, so that it does not gather."""
+        # Any more is no round-off: a continued run may conserve other functions.
+        drift = jnp.where(jnp.abs(drift) * epsilon() ** 0.3 < self.noise, drift, 0.0)
         return change + jax.lax.stop_gradient(jnp.clip(drift, -4 * self.noise, 4 * self.noise))
 
 
@@ -102,7 +104,9 @@ def correction_from(
     least_angle = jnp.maximum(least_angle, 1.5 * jnp.max(jnp.where(too_long, angles, 0.0)))
     kept = angles > least_angle
     shift = scale[0] * jnp.sum(jnp.where(kept, lengths, 0.0)[:, None] * directions, axis=0)
-    conditions = conditions._replace(combinations=kept[:, None] * conditions.combinations)
+    conditions = conditions._replace(
+        combinations=jnp.where(kept[:, None], conditions.combinations, 0.0)
+    )
     return Correction((shift / jnp.where(h == 0, 1.0, h)).reshape(y.shape), conditions, least_angle)
 
 

@@ -153,7 +153,7 @@ class HBVM(Method):
         chosen: bool = False,
     ) -> StageEquation:
         """The stage equations of a step, whose length may have been `chosen` from the solution."""
-        kind = PoissonEquation if system.has_structure else StageEquation
+        kind: type[StageEquation] = PoissonEquation if system.has_structure else StageEquation
         return kind(system, interval, y, compensation, memory.get("shift"), self.rule)
 
     def _step(

@@ -7,6 +7,7 @@ rule thus serves both modes and every order, and the iterations are never differ
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -82,9 +83,11 @@ def tangent_of_root(
     equation: StageEquation, tangent: StageEquation, root: Root, iteration: Iteration
 ) -> Root:
     """How `root` changes with the `tangent` of its equation, in which None stands for zero."""
+    # Integers have no tangent.
+    none: Any = None
     if not jax.tree.leaves(tangent):
         zero = jnp.zeros_like(root.value)
-        return root._replace(value=zero, byproduct=zero, code=None, iterations=None)
+        return Root(zero, zero, none, none)
 
     _, (forcing, direct) = eqx.filter_jvp(
         lambda equation: _evaluate(equation, root.value), (equation,), (tangent,)
@@ -114,4 +117,4 @@ def tangent_of_root(
         lambda x: -linearized(x)[0], forcing, solver(False), solver(True)
     )
     remainder = direct + linearized(change)[1]
-    return root._replace(value=change, byproduct=remainder, code=None, iterations=None)
+    return Root(change, remainder, none, none)

@@ -48,7 +48,7 @@ class _Pass(NamedTuple):
     tolerance: Scalar
     #: How many times their estimated round-off the invariants may be off.
     slack: Scalar
-    count: Count
+    passes: Count
     going: Flag
 
 
@@ -95,10 +95,10 @@ def _solve(
         conditions, is_final = last.correction.conditions, last.tolerance == 0
         change = conditions.with_drift(final - initial, drift)
         met = is_final & jnp.all(conditions.within_noise(change, last.slack))
-        going = last.going & (root.code == Code.OK) & ~met & (last.count < _MOST_PASSES)
+        going = last.going & (root.code == Code.OK) & ~met & (last.passes < _MOST_PASSES)
         # A function that cancels is noisier than its gradient shows.
-        slack = jnp.where(is_final & (last.count > 0), 4 * last.slack, last.slack)
-        done = last._replace(root=root, slack=slack, count=last.count + 1, going=going)
+        slack = jnp.where(is_final & (last.passes > 0), 4 * last.slack, last.slack)
+        done = last._replace(root=root, slack=slack, passes=last.passes + 1, going=going)
 
         def improved() -> _Pass:
             return select(going, _improved(corrected, precondition, done, initial, drift), done)
@@ -113,7 +113,7 @@ def _solve(
         size=zero,
         tolerance=jnp.where(jnp.any(memory["round_off"] > 0), zero, epsilon() ** 0.55),
         slack=zero + 2,
-        count=jnp.int32(0),
+        passes=jnp.int32(0),
         going=active,
     )
     root, correction, size, *_ = jax.lax.while_loop(lambda last: last.going, one_pass, first)
@@ -137,7 +137,7 @@ def _improved(
     if system.is_field:
         # The iteration's own is one update old.
         remainder = equation.remainder(coefficients)
-    least_angle = old.least_angle * jnp.where(last.count < _USUAL_PASSES, 1.0, _WIDENING)
+    least_angle = old.least_angle * jnp.where(last.passes < _USUAL_PASSES, 1.0, _WIDENING)
     new = correction_from(equation, coefficients, remainder, initial, drift, least_angle)
     state = jnp.abs(equation.start[0]) + jnp.abs(equation.increment(coefficients, remainder))
 

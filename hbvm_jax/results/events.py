@@ -1,8 +1,12 @@
 """The events that a run met."""
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
+
+from ..tracing.transforms import is_traced
 
 
 class Events(eqx.Module):
@@ -24,3 +28,11 @@ class Events(eqx.Module):
     @property
     def dropped(self) -> Int[Array, "*batch"]:
         return jnp.maximum(self.count - self.ts.shape[-1], 0)
+
+    def __repr__(self) -> str:
+        if is_traced(self) or not isinstance(self.ts, jax.Array | np.ndarray):
+            return "Events"
+        stored = slice(np.max(self.count, initial=0))
+        shown = {"count": self.count, "ts": self.ts[..., stored], "which": self.which[..., stored]}
+        texts = (f"{k}={np.array2string(np.asarray(x), threshold=8)}" for k, x in shown.items())
+        return f"Events({', '.join(texts)})"

@@ -37,7 +37,7 @@ def _integrate_jvp(
         else:
             run = run_bounded(integrator, run, attempts, report)
         state = without_tangent(run.state)
-        if integrator.events is not None:
+        if integrator.events is not None and state.log is not None:
             log = with_derivatives(
                 integrator.events,
                 integrator.stepper,

@@ -19,9 +19,10 @@ from ..systems.system import Scalar, System
 from ..tracing.staging import Staged
 from ..tracing.transforms import batch_max, select, without_derivative
 from .controller import Attempt, Controller, Proposal
-from .events import crossing, watch
+from .events.after_step import Cuts, after_step
 from .events.event import StagedEvents
 from .events.log import Log
+from .events.watch import Stepper
 from .global_error import with_step
 from .jumps import Jumps
 from .node import Node
@@ -51,14 +52,6 @@ class LoopState(NamedTuple):
         return self._replace(main=select(self.on_main, self.current, self.main))
 
 
-class Cuts(NamedTuple):
-    """Whether a step ends on a given jump, close to a surface, or on a terminal event."""
-
-    jump: Flag
-    surface: Flag
-    stop: Flag
-
-
 class Saved(NamedTuple):
     """What is saved at one time."""
 
@@ -86,8 +79,8 @@ class Integrator(eqx.Module):
     saves_end: bool = eqx.field(static=True)
 
     @property
-    def stepper(self) -> watch.Stepper:
-        return watch.Stepper(self.system, self.method, self.controller)
+    def stepper(self) -> Stepper:
+        return Stepper(self.system, self.method, self.controller)
 
     @property
     def saves(self) -> int:
@@ -131,7 +124,20 @@ class Integrator(eqx.Module):
             node = self._cross(node, interval, cuts.jump & accepted)
         attempt, log = Attempt(node, accepted, code, step), state.log
         if self.surfaces is not None or self.events is not None:
-            attempt, log = self._watch(state, interval, end, attempt, cuts, target, active)
+            attempt, log = after_step(
+                self.surfaces,
+                self.events,
+                self.stepper,
+                start,
+                interval,
+                attempt,
+                log,
+                end=end,
+                cuts=cuts,
+                since=self.t0,
+                active=active,
+                recording=(state.on_main & fits) | (target == self.targets[-1]),
+            )
         node, accepted, code, step = attempt
         if (violation := self._violation(node)) is not None:
             refused = accepted & (violation != Code.OK)
@@ -209,45 +215,6 @@ class Integrator(eqx.Module):
             proposal, at_stop = until(proposal, node.events.stop, node.events.terminal >= 0)
         cuts = Cuts(at_jump & ~at_surface & ~at_stop, at_surface & ~at_stop, at_stop)
         return proposal, cuts, limits
-
-    def _watch(
-        self,
-        state: LoopState,
-        interval: Interval,
-        end: Scalar,
-        attempt: Attempt,
-        cuts: Cuts,
-        target: Scalar,
-        active: Flag,
-    ) -> tuple[Attempt, Log | None]:
-        """`attempt`, after the surfaces and the events have had their say."""
-        start, log, stepper = state.current, state.log, self.stepper
-        if self.surfaces is not None:
-            attempt, found = crossing.refuse_crossing(
-                self.surfaces, stepper, start, interval, end, attempt, active
-            )
-        if self.events is not None and log is not None:
-            is_main = state.on_main & self._fits(start, self._next_step(start)[0].end, target)
-            attempt, log = watch.look_for_events(
-                self.events,
-                stepper,
-                start,
-                interval,
-                attempt,
-                log,
-                since=self.t0,
-                active=active,
-                recording=is_main | (target == self.targets[-1]),
-            )
-        if self.surfaces is not None:
-            attempt = crossing.close_in(
-                self.surfaces, stepper, start, interval, attempt, found, cuts.surface
-            )
-        if self.events is not None and any(self.events.terminal):
-            arrived = cuts.stop & attempt.accepted
-            node = watch.stop(self.events, stepper, attempt.node, interval.limits, arrived)
-            attempt = attempt._replace(node=select(start.stopped, start, node))
-        return attempt, log
 
     def _violation(self, node: Node) -> Count | None:
         system, y, t = without_derivative((self.system, node.y, node.t))

@@ -16,8 +16,8 @@ ErrorSums = dict[str, Float[Array, " sums"]]
 class EventState(NamedTuple):
     #: The sign of each function, or 0 while it has not left zero.
     sides: Float[Array, " functions"]
-    #: Of the events that do not end the run.
-    count: Count
+    #: The number of events so far that do not end the run.
+    passed: Count
     #: The time and the index of the terminal event ahead. The index is −1 until one is found.
     stop: Scalar
     terminal: Count

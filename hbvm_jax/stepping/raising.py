@@ -43,8 +43,8 @@ def raise_on_failure(run: Run) -> Run:
     saved = run.saved._replace(valid=run.saved.valid & fine)
     current = state.current._replace(y=state.current.y * one_or_nan(fine))
     if current.events is not None:
-        count = jnp.where(fine, current.events.count, 0)
-        current = current._replace(events=current.events._replace(count=count))
+        passed = jnp.where(fine, current.events.passed, 0)
+        current = current._replace(events=current.events._replace(passed=passed))
     return run._replace(saved=saved, state=state._replace(current=current))
 
 

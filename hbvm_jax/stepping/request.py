@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ..methods.method import Method
-from ..results import Solution
+from ..results import GroundState, Solution
 from ..results.trajectory import Labels
 from ..systems.field import FieldSystem
 from ..systems.invariants import with_invariants
@@ -85,7 +85,7 @@ class Request(eqx.Module):
 
 def make_request(
     system: System,
-    y0: PyTree | Solution,
+    y0: PyTree | Solution | GroundState,
     t_span: Any,
     *,
     h: Any,
@@ -115,6 +115,8 @@ def make_request(
     if isinstance(y0, Solution):
         earlier_method = y0.method
         y0, checkpoint, reached = _continuation(y0, kind, span)
+    elif isinstance(y0, GroundState):
+        y0 = _found_state(y0)
     system, state = system.staged(y0)
     method = _method(method, system, control)
     if method.solves_linear_part:
@@ -265,6 +267,12 @@ def _continuation(
         )
     same = (earlier._labels.system, earlier._labels.space, earlier._labels.control) == kind
     return checkpoint["state"], checkpoint if same else None, reached
+
+
+def _found_state(result: GroundState) -> PyTree:
+    if (ok := concrete(result.ok)) is not None and not ok.all():
+        raise ValueError(f"y0 is the result of a ground_state that {result.status!r}")
+    return result.state
 
 
 def _stage_observer(observe: Callable[..., PyTree], state: PyTree[Array]) -> Staged:

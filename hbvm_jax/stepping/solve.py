@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Int, PyTree
 
 from ..methods import Method
-from ..results import Solution
+from ..results import GroundState, Solution
 from ..results.status import Code, SolveError
 from ..systems import System
 from ..tracing.transforms import concrete, is_eager, replace
@@ -34,7 +34,7 @@ _BYTES_IN_FIRST_SLICE = 2**22
 
 def solve(
     system: System,
-    y0: PyTree | Solution,
+    y0: PyTree | Solution | GroundState,
     t_span: Any,
     *,
     h: ArrayLike | None = None,
@@ -61,7 +61,8 @@ def solve(
     Args:
         system: The equation.
         y0: The initial state. Each field is a number, an array on the grid, or a function of the
-            coordinates. Or an earlier `Solution`, to continue it from the time that it reached.
+            coordinates. Or a `GroundState`; or an earlier `Solution`, to continue it from the time
+            that it reached.
         t_span: `(t0, t1)`. If t1 < t0 the run goes backwards.
         h: In place of `tol`, a positive length: steps then land on t₀ + n·h.
         tol: The error to aim for, relative to the size of the state. By default 1e-9, or 1e-4 in

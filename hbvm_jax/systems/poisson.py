@@ -11,7 +11,7 @@ from ..results.status import Code
 from ..tracing import arguments
 from ..tracing.forward_mode import with_forward_mode
 from ..tracing.staging import Staged
-from ..tracing.transforms import concrete, epsilon, is_eager, real_dtype, replace
+from ..tracing.transforms import epsilon, is_eager, real_dtype, replace
 from .operators import Dense, Operator
 from .particles import Layout, ParticleSystem, stage_energy
 from .system import Modes, Scalar, Values
@@ -79,7 +79,7 @@ class PoissonSystem(ParticleSystem):
         system = replace(self, H=H, structure=structure, layout=layout)
         if (
             is_eager((structure, y))
-            and concrete(_asymmetry_near(structure, y.ravel())) > _allowed()
+            and np.asarray(_asymmetry_near(structure, y.ravel())) > _allowed()
         ):
             raise ValueError(
                 "structure must be skew, B.T = -B, or the energy is not conserved. At the initial "

@@ -147,7 +147,7 @@ def test_two_fields_in_a_cylinder_turn_at_their_own_frequencies():
     system, mass = hb.Schrodinger(space, potential), {"a": 1.0, "b": 2.0}
     result = hb.ground_state(system, {"a": 1, "b": 1}, mass)
     assert distance(system.mass(result.state), mass) < 1e-13
-    later = final(hb.solve(system, result.state, (0, 0.1), h=0.05))
+    later = final(hb.solve(system, result, (0, 0.1), h=0.05))
     turned = {
         k: np.exp(-0.1j * mu) * result.state[k] for k, mu in result.chemical_potential.items()
     }

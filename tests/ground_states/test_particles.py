@@ -40,7 +40,9 @@ def test_an_energy_with_no_lower_bound_fails(coefficients, guess):
 
 
 def test_too_few_steps_fail():
-    assert "max_steps" in hb.ground_state(polynomial(0, 0, 0, 1), 1.0, max_steps=3).status.message
+    result = hb.ground_state(polynomial(0, 0, 0, 1), 1.0, max_steps=3)
+    with pytest.raises(ValueError, match="ground_state that failed.*max_steps"):
+        hb.solve(polynomial(0, 0, 0, 1), result, (0, 1))
 
 
 def test_a_sweep_with_a_failure_is_stored_and_loaded(tmp_path):

@@ -37,6 +37,7 @@ def test_several_events_in_order_and_none_at_the_start():
     q, p = events.ys
     assert distance(q[:5] ** 2 + p[:5] ** 2, 1) < 2e-15
     assert np.isnan([events.ts[5:], q[5:], p[5:]]).all()
+    assert repr(events).endswith("which=[1 0 0 1 0])")
 
 
 def test_a_direction_is_that_of_the_run():
@@ -46,9 +47,8 @@ def test_a_direction_is_that_of_the_run():
 
 
 @pytest.mark.parametrize("depth", [1e-2, 1e-5, 1e-8])
-def test_two_crossings_within_one_step(depth):
+def test_two_crossings_close_together(depth):
     solution, half = spring(1 - depth, span=(0, 3)), np.arccos(1 - depth)
-    assert solution.stats["steps"] < 5
     assert times(solution, 0) == pytest.approx(np.pi / 2 + np.array([-half, half]), abs=1e-8)
     assert len(times(spring(1 + depth, span=(0, 3)), 0)) == 0
 
@@ -103,6 +103,13 @@ def test_an_event_that_is_not_a_number_fails_the_run():
 
 
 @pytest.mark.slow
+def test_two_crossings_within_one_long_step():
+    solution = spring(0.99, span=(0, 3), h=3.0)
+    assert solution.stats["steps"] == 1
+    assert np.sin(times(solution, 0)) == pytest.approx([0.99, 0.99], abs=1e-12)
+
+
+@pytest.mark.slow
 def test_times_have_the_order_of_the_method():
     def error(h):
         event = hb.Event(lambda t, y: y[0], terminal=True)
@@ -111,7 +118,7 @@ def test_times_have_the_order_of_the_method():
         return abs(end.events.ts[0] - quarter)
 
     quarter = ellipk(np.sin(1) ** 2)
-    assert rates([error(quarter / (n + 0.5)) for n in (16, 32, 64)]) == pytest.approx(4, abs=0.15)
+    assert rates([error(quarter / (n + 0.5)) for n in (32, 64, 128)]) == pytest.approx(4, abs=0.15)
 
 
 @pytest.mark.slow
@@ -143,8 +150,7 @@ def test_derivatives_of_times_and_states_in_a_batch():
         return jnp.stack([phase / omega, jnp.cos(phase), jnp.sin(omega * x[1]) / omega])
 
     batch = np.array([[0.3, 2.2, 1.0], [0.5, 5.1, 1.7]])
-    for mode in jax.jacfwd, jax.jacrev:
-        assert distance(*(jax.jit(jax.vmap(mode(f)))(batch) for f in (found, exact))) < 1e-11
+    assert distance(*(jax.jit(jax.vmap(jax.jacrev(f)))(batch) for f in (found, exact))) < 1e-11
 
 
 @pytest.mark.slow

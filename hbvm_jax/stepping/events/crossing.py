@@ -78,7 +78,7 @@ def close_in(
     surface = jnp.where(crossing.exists, crossing.surface, cast(Approach, start.approach).surface)
     active = crossing.exists | (at_limit & attempt.accepted & (surface >= 0))
 
-    def closer() -> Attempt:
+    def closer() -> tuple[Node, Count]:
         series, forwards = Series.at(system, node.t, node.y, limits), jnp.sign(node.h)
         delay = series.delay_to(lambda t, y: value_at(surfaces, system, t, y)[surface], active)
         fixed = without_derivative((surfaces, system, series))
@@ -98,10 +98,10 @@ def close_in(
         new = select(passes, controller.after_move(far._replace(memory=memory)), node)
         new = new._replace(approach=select(active, aimed, node.approach))
         code = jnp.maximum(attempt.code, code_unless(leaves | ~passes, Code.BAD_SURFACE))
-        return Attempt(new, attempt.accepted, code, None)
+        return new, code
 
-    result = jax.lax.cond(batch_max(active), closer, lambda: attempt._replace(step=None))
-    return result._replace(step=attempt.step)
+    new, code = jax.lax.cond(batch_max(active), closer, lambda: (node, attempt.code))
+    return attempt._replace(node=new, code=code)
 
 
 def _first_crossing(samples: Samples, active: Flag) -> Crossing:

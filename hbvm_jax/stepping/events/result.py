@@ -19,9 +19,9 @@ from .log import Log
 def collect(log: Log, end: Node, row: Callable[[Scalar, Modes], PyTree]) -> Events:
     """`row` gives what is saved of a state."""
     state, capacity = cast(EventState, end.events), len(log.which)
-    last = jnp.minimum(state.count, capacity - 1)
+    last = jnp.minimum(state.passed, capacity - 1)
     (ts, ys), which, _ = log.with_event(last, end.t, end.y, state.terminal, state.stopped)
-    count = state.count + state.stopped.astype(state.count.dtype)
+    count = state.passed + state.stopped.astype(state.passed.dtype)
     valid = jnp.arange(capacity, dtype=count.dtype) < count
     # The polynomial of a step may have mistaken the order of two that are close.
     order = jnp.argsort(jnp.where(valid, jnp.sign(end.h) * ts, jnp.inf))

@@ -38,7 +38,7 @@ class Zero(NamedTuple):
     byproduct: Any
     #: The value at the far end of the first bracket.
     far_value: Scalar
-    count: Count
+    evaluations: Count
     going: Flag
 
 
@@ -60,24 +60,24 @@ def find_zero(
     """
 
     def refine(zero: Zero) -> Zero:
-        (near, far, guess, slope), verifying = zero.search, zero.count < 0
+        (near, far, guess, slope), verifying = zero.search, zero.evaluations < 0
         x = jnp.where(verifying, far, guess)
         value, byproduct = function(x)
         near, far = jnp.where(value > 0, x, near), jnp.where(value > 0, far, x)
         secant = (value - zero.value) / jnp.where(x == zero.point, 1.0, x - zero.point)
-        slope = jnp.where(zero.count > 0, secant, slope)
+        slope = jnp.where(zero.evaluations > 0, secant, slope)
         change = -value / jnp.where(slope == 0, -epsilon(), slope)
         inside = (near < x + change) & (x + change < far)
-        trusted = inside & ((zero.count < _SECANT_STEPS) | (zero.count % 2 == 0))
+        trusted = inside & ((zero.evaluations < _SECANT_STEPS) | (zero.evaluations % 2 == 0))
         following = Search(near, far, jnp.where(trusted, x + change, (near + far) / 2), slope)
         going = (
             (jnp.abs(value) > noise)
             & (jnp.minimum(far - near, jnp.abs(change)) > resolution)
-            & (zero.count < _MOST_VALUES)
+            & (zero.evaluations < _MOST_VALUES)
         )
         kept = zero.search, value, active & (value <= 0)
         search, far_value, going = select(verifying, kept, (following, zero.far_value, going))
-        return Zero(search, x, value, byproduct, far_value, zero.count + 1, going)
+        return Zero(search, x, value, byproduct, far_value, zero.evaluations + 1, going)
 
     count = -jnp.asarray(verify, jnp.int32)
     going = verify | (active & (far_value <= 0))

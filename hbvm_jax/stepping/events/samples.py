@@ -124,7 +124,7 @@ class Samples(eqx.Module):
         around = jnp.take_along_axis(
             heights, jnp.clip(jnp.stack([first - 1, first]), 0, count - 1), 0
         )
-        i = jnp.argmin(first + _share(*around)).astype(jnp.int32)
+        i = jnp.argmin(first.astype(heights.dtype) + _share(*around)).astype(jnp.int32)
         return Candidate(jnp.min(first) < count, i, minimum[i], first[i])
 
     def lowest(self, candidate: Candidate, side: Scalar, active: Flag) -> tuple[Scalar, Scalar]:

@@ -59,7 +59,9 @@ def search(
         sides = jnp.where(watched, scan.found.state.sides, 0.0)
         # The end of the run must be known before anything is counted.
         groups = [group for group in (terminal, ~terminal) if group.any()]
-        first, *rest = (samples.next_candidate(sides * group, scan.cursors) for group in groups)
+        first, *rest = (
+            samples.next_candidate(jnp.where(group, sides, 0.0), scan.cursors) for group in groups
+        )
         return select(first.exists, first, rest[0]) if rest else first
 
     def resolve(carry: tuple[_Scan, Candidate]) -> tuple[_Scan, Candidate]:
@@ -93,16 +95,16 @@ def search(
         in_time = (state.terminal < 0) | ((state.stop - t) * forwards >= 0)
         fires, ends = wanted & crossed & is_new & in_time, jnp.asarray(terminal)[i]
 
-        log = log.with_event(state.count, t, y, i, fires & ~ends)
+        log = log.with_event(state.passed, t, y, i, fires & ~ends)
         stop, which = select(fires & ends, (t, i), (state.stop, state.terminal))
         state = state._replace(
             sides=state.sides.at[i].mul(jnp.sign(zero.far_value)),
-            count=state.count + (fires & ~ends).astype(state.count.dtype),
+            passed=state.passed + (fires & ~ends).astype(state.passed.dtype),
             stop=stop,
             terminal=which,
         )
         # Those of the last step stand for all.
-        iterations += last_iterations * jnp.maximum(zero.count, 1)
+        iterations += last_iterations * jnp.maximum(zero.evaluations, 1)
         found = Found(state, log, jnp.maximum(code, last_code), iterations)
         scan = _Scan(found, cursors.at[i].set(j), covered.at[i].set(far))
         return scan, next_candidate(scan)

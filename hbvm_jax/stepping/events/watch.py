@@ -68,7 +68,7 @@ def look_for_events(
     is_defined = ~active | ~jnp.any(jnp.isnan(samples.values[-1]))
     code = jnp.maximum(found.code, code_unless(is_defined, Code.BAD_SURFACE))
     new, code = jax.tree.map(lambda x: checkpoint_name(x, DECISION), (found.state, code))
-    log = found.log._replace(origins=log.origins).with_origin(state.count, new.count, start)
+    log = found.log._replace(origins=log.origins).with_origin(state.passed, new.passed, start)
 
     given_up = (active & (new.terminal >= 0)) | (code != Code.OK)
     return Attempt(
@@ -102,7 +102,7 @@ def with_derivatives(
     limits_at: Callable[[Scalar], Limits],
 ) -> Log:
     """The loop of a search has no transpose, so the step to each event is taken again here."""
-    (system, method, _), count = stepper, cast(EventState, end.events).count
+    (system, method, _), count = stepper, cast(EventState, end.events).passed
     if all(events.terminal):
         return log._replace(origins=None)
 

@@ -1,0 +1,53 @@
+"""The order in which surfaces and events act on an attempted step."""
+
+from typing import NamedTuple
+
+from ...methods.method import Flag, Interval
+from ...systems.system import Scalar
+from ...tracing.staging import Staged
+from ...tracing.transforms import select
+from ..controller import Attempt
+from ..node import Node
+from . import crossing, watch
+from .event import StagedEvents
+from .log import Log
+
+
+class Cuts(NamedTuple):
+    """Whether a step ends on a given jump, close to a surface, or on a terminal event."""
+
+    jump: Flag
+    surface: Flag
+    stop: Flag
+
+
+def after_step(
+    surfaces: Staged | None,
+    events: StagedEvents | None,
+    stepper: watch.Stepper,
+    start: Node,
+    interval: Interval,
+    attempt: Attempt,
+    log: Log | None,
+    *,
+    end: Scalar,
+    cuts: Cuts,
+    since: Scalar,
+    active: Flag,
+    recording: Flag,
+) -> tuple[Attempt, Log | None]:
+    """A step across a surface has felt the wrong force, so it is refused before events count."""
+    step = stepper, start, interval
+    if surfaces is not None:
+        attempt, found = crossing.refuse_crossing(surfaces, *step, end, attempt, active)
+    if events is not None and log is not None:
+        attempt, log = watch.look_for_events(
+            events, *step, attempt, log, since=since, active=active, recording=recording
+        )
+    if surfaces is not None:
+        attempt = crossing.close_in(surfaces, *step, attempt, found, cuts.surface)
+    if events is not None and any(events.terminal):
+        arrived = cuts.stop & attempt.accepted
+        node = watch.stop(events, stepper, attempt.node, interval.limits, arrived)
+        attempt = attempt._replace(node=select(start.stopped, start, node))
+    return attempt, log
