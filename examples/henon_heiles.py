@@ -26,8 +26,8 @@ def leg(state: jax.Array) -> tuple[jax.Array, hb.Events]:
     return jnp.stack(solution.ys)[:, -1], solution.events
 
 
-def orbit(y: jax.Array) -> tuple[hb.Events, jax.Array]:
-    """From x = 0 and p_y = 0. A tangent vector goes along, and is scaled back after each leg."""
+def orbit(y: jax.Array, p_y: jax.Array) -> tuple[hb.Events, jax.Array]:
+    """From x = 0. A tangent vector goes along, and is scaled back after each leg."""
 
     def advance(carry: tuple[jax.Array, jax.Array], _: None) -> tuple[tuple, tuple]:
         state, tangent, events = jax.jvp(leg, carry[:1], carry[1:], has_aux=True)
@@ -35,7 +35,7 @@ def orbit(y: jax.Array) -> tuple[hb.Events, jax.Array]:
         return (state, tangent / growth), (events, jnp.log(growth))
 
     q = jnp.array([0, y])
-    p = jnp.array([jnp.sqrt(2 * (ENERGY - potential(q))), 0])
+    p = jnp.array([jnp.sqrt(2 * (ENERGY - potential(q)) - p_y**2), p_y])
     _, (events, logs) = jax.lax.scan(
         advance, (jnp.stack([q, p]), jnp.full((2, 2), 0.5)), length=LEGS
     )
@@ -43,8 +43,9 @@ def orbit(y: jax.Array) -> tuple[hb.Events, jax.Array]:
 
 
 times = LEG * np.arange(1, LEGS + 1)
-heights = np.array([-0.35, -0.25, -0.15, -0.1, 0.02, 0.1, 0.15, 0.2, 0.25, 0.55, 0.6])
-events, exponents = jax.jit(jax.vmap(orbit))(heights)
+starts = [(y, 0) for y in (-0.35, -0.25, -0.15, 0.02, 0.1, 0.2, 0.55, 0.6)]
+starts += [(0, p_y) for p_y in (-0.3, -0.27, 0.27, 0.3)]
+events, exponents = jax.jit(jax.vmap(orbit))(*np.transpose(starts))
 print("Lyapunov exponents:", np.round(exponents[:, -1], 4))
 
 q, p = events.ys

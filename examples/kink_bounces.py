@@ -47,7 +47,7 @@ left.set(
     xlabel="speed v", ylabel="bounces before the escape", title="0 means still bound at t = 200"
 )
 left.set_yticks(range(bounces.max() + 1))
-ts = np.linspace(0, 80, 321)
+ts = np.linspace(0, 75, 301)
 u, _ = collide(0.2, t_eval=ts).ys
 image = right.pcolormesh(ts, space.x, u.T, cmap="RdBu_r", vmin=-1.7, vmax=1.7, shading="gouraud")
 right.set(xlabel="t", ylabel="x", ylim=(-12, 12), title="two bounces at v = 0.2")
