@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..systems.invariants import invariants_at
-from ..systems.system import Modes, Scalar
+from ..systems.system import Modes, Scalar, Values
 from ..tracing.transforms import epsilon
 from .legendre import mix_in_loop, quadrature
 from .stages import Rows, StageEquation
@@ -54,6 +54,18 @@ class Correction(NamedTuple):
     least_angle: Scalar
 
 
+class Start(NamedTuple):
+    """y₀ on the grid, and its invariants."""
+
+    values: Values
+    invariants: PerInvariant
+
+    @classmethod
+    def of(cls, equation: StageEquation) -> "Start":
+        values = equation.system.to_values(jnp.sum(equation.start, axis=0))
+        return cls(values, invariants_at(equation.system, equation.interval.start, values))
+
+
 def invariants_after(equation: StageEquation, increment: Modes) -> PerInvariant:
     (y, compensation), system = equation.start, equation.system
     values = system.to_values(y + (compensation + increment))
@@ -64,17 +76,16 @@ def correction_from(
     equation: StageEquation,
     coefficients: Rows,
     remainder: Rows,
-    initial: PerInvariant,
+    start: Start,
     drift: PerInvariant,
     least_angle: Scalar,
 ) -> Correction:
-    """The next correction, from a rough root of `equation`. The invariants were `initial` at y₀."""
+    """The next correction, from a rough root of `equation`."""
     system, h, y = equation.system, equation.h, equation.start[0]
     rates = equation.state_rates(coefficients, remainder)
-    gradients, unsolved = _line_integrals(
-        equation, rates, equation.residual(coefficients, remainder)
-    )
-    final = invariants_after(equation, h * rates[0])
+    values, residual = system.to_values(rates), equation.residual(coefficients, remainder)
+    gradients, unsolved = _line_integrals(equation, start.values, values, residual)
+    final = invariants_at(system, equation.interval.start + h, start.values + h * values[0])
     sizes = (jnp.abs(y) + jnp.abs(h * rates[0])).reshape(1, -1)
     noise = epsilon() * (jnp.abs(final) + jnp.sum(jnp.abs(gradients) * sizes, axis=1))
 
@@ -87,7 +98,7 @@ def correction_from(
     )
     conditions = jax.lax.stop_gradient(Conditions(combinations, noise))
     # With the residual, this is the change that the root will have, to second order.
-    change = conditions.with_drift(final - initial + h * unsolved, drift)
+    change = conditions.with_drift(final - start.invariants + h * unsolved, drift)
     present = 0.0 if equation.correction is None else equation.correction.reshape(1, -1)
     further, made = (
         jnp.sum(combinations * x[None], axis=1)
@@ -111,23 +122,19 @@ def correction_from(
 
 
 def _line_integrals(
-    equation: StageEquation, rates: Rows, residual: Rows
+    equation: StageEquation, origin: Values, rates: Rows, residual: Rows
 ) -> tuple[Float[Array, "invariants n"], PerInvariant]:
-    """φ₀, and Σ φ_j·`residual`_j. They only steer the iteration, so a short rule will do."""
+    """φ₀, and Σ φ_j·`residual`_j, from the values of y₀ and y′. They only steer the iteration."""
     system, y, rule = equation.system, equation.start[0], quadrature(len(rates) + 1, len(rates))
-    origin, transform = jax.linearize(system.to_values, y)
-    values = system.to_values(rates)
-    nodes = origin[None] + equation.h * (mix_in_loop(rule.integrate, values) + values[:1] / 2)
+    nodes = origin[None] + equation.h * (mix_in_loop(rule.integrate, rates) + rates[:1] / 2)
     t = equation.interval.start + equation.h * jnp.asarray(0.5 + rule.offsets, y.dtype)
     gradients = jax.vmap(jax.jacrev(lambda x, t: invariants_at(system, t, x)))(nodes, t)
     # A length has no gradient at zero.
     gradients = jnp.where(jnp.isfinite(gradients), gradients, 0.0)
-    (mean,) = jax.vmap(jax.linear_transpose(transform, y))(
-        mix_in_loop(rule.project[:1], gradients)[0]
-    )
-    defects = mix_in_loop(rule.project.T, system.to_values(residual))
-    terms = (gradients[:, :, 0] if system.separable else gradients) * defects[:, None]
-    return mean.reshape(len(mean), -1), jnp.sum(terms, axis=(0, *range(2, terms.ndim)))
+    gradients = mix_in_loop(rule.project, gradients, states=gradients.shape[1])
+    (series,) = jax.vmap(jax.vmap(jax.vjp(system.to_values, y)[1]))(gradients)
+    terms = (series[:, :, 0] if system.separable else series) * residual[:, None]
+    return series[0].reshape(series.shape[1], -1), jnp.sum(terms, axis=(0, *range(2, terms.ndim)))
 
 
 def _scales(equation: StageEquation, path: Rows) -> tuple[Float[Array, "1 n"], Scalar]:

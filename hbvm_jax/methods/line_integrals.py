@@ -17,7 +17,14 @@ from ..systems.invariants import invariants_at
 from ..systems.system import Dynamics, Modes, Scalar
 from ..tracing.transforms import batch_max, epsilon, fraction, replace, select
 from .convergence import Root
-from .corrections import Conditions, Correction, PerInvariant, correction_from, invariants_after
+from .corrections import (
+    Conditions,
+    Correction,
+    PerInvariant,
+    Start,
+    correction_from,
+    invariants_after,
+)
 from .implicit import iterate, tangent_of_root, zero_if_failed
 from .iterations import Iteration, Linear
 from .method import Count, Flag, Memory
@@ -82,8 +89,8 @@ def _solve(
     active: Flag,
     spent: Count | int = 0,
 ) -> Conserved:
-    precondition, initial = iteration.preconditioner(equation), _initial(equation)
-    drift, zero = initial - memory["invariants"], jnp.zeros_like(equation.h)
+    precondition, start = iteration.preconditioner(equation), Start.of(equation)
+    drift, zero = start.invariants - memory["invariants"], jnp.zeros_like(equation.h)
 
     def one_pass(last: _Pass) -> _Pass:
         corrected = replace(equation, correction=last.correction.rate)
@@ -91,22 +98,26 @@ def _solve(
         tolerance = jnp.where(last.going, last.tolerance, 1.0)
         root = iterate(corrected, iteration, precondition, last.root.value, predicted, tolerance)
         root = root._replace(iterations=root.iterations + last.root.iterations)
-        final = invariants_after(equation, corrected.increment(root.value, root.byproduct))
         conditions, is_final = last.correction.conditions, last.tolerance == 0
-        change = conditions.with_drift(final - initial, drift)
-        met = is_final & jnp.all(conditions.within_noise(change, last.slack))
+
+        def is_met() -> Flag:
+            final = invariants_after(equation, corrected.increment(root.value, root.byproduct))
+            change = conditions.with_drift(final - start.invariants, drift)
+            return is_final & jnp.all(conditions.within_noise(change, last.slack))
+
+        met = jax.lax.cond(batch_max(is_final), is_met, lambda: is_final)
         going = last.going & (root.code == Code.OK) & ~met & (last.passes < _MOST_PASSES)
         # A function that cancels is noisier than its gradient shows.
         slack = jnp.where(is_final & (last.passes > 0), 4 * last.slack, last.slack)
         done = last._replace(root=root, slack=slack, passes=last.passes + 1, going=going)
 
         def improved() -> _Pass:
-            return select(going, _improved(corrected, precondition, done, initial, drift), done)
+            return select(going, _improved(corrected, precondition, done, start, drift), done)
 
         return jax.lax.cond(batch_max(going), improved, lambda: done)
 
     guess = iteration.guess(equation, precondition, predicted)
-    conditions = Conditions(jnp.eye(len(initial), dtype=zero.dtype), memory["round_off"])
+    conditions = Conditions(jnp.eye(len(drift), dtype=zero.dtype), memory["round_off"])
     first = _Pass(
         Root(guess, predicted, jnp.int32(Code.OK), jnp.asarray(spent, jnp.int32)),
         Correction(jnp.zeros_like(equation.start[0]), conditions, zero + 8 * epsilon() ** 0.5),
@@ -121,16 +132,11 @@ def _solve(
     return Conserved(root, correction.rate, round_off)
 
 
-def _initial(equation: StageEquation) -> PerInvariant:
-    values = equation.system.to_values(jnp.sum(equation.start, axis=0))
-    return invariants_at(equation.system, equation.interval.start, values)
-
-
 def _improved(
     equation: StageEquation,
     precondition: Linear,
     last: _Pass,
-    initial: PerInvariant,
+    start: Start,
     drift: PerInvariant,
 ) -> _Pass:
     system, (coefficients, remainder, *_), old = equation.system, last.root, last.correction
@@ -138,7 +144,7 @@ def _improved(
         # The iteration's own is one update old.
         remainder = equation.remainder(coefficients)
     least_angle = old.least_angle * jnp.where(last.passes < _USUAL_PASSES, 1.0, _WIDENING)
-    new = correction_from(equation, coefficients, remainder, initial, drift, least_angle)
+    new = correction_from(equation, coefficients, remainder, start, drift, least_angle)
     state = jnp.abs(equation.start[0]) + jnp.abs(equation.increment(coefficients, remainder))
 
     def relative(rate: Modes) -> Scalar:
@@ -170,9 +176,9 @@ def _solve_conserving_jvp(
     fixed = tangent_of_root(equation, tangent, root, iteration)
 
     def correction(equation: StageEquation, coefficients: Rows, remainder: Rows) -> Modes:
-        initial, angle = _initial(equation), jnp.full_like(equation.h, _LEAST_ANGLE_OF_DERIVATIVE)
-        no_drift = jnp.zeros_like(initial)
-        return correction_from(equation, coefficients, remainder, initial, no_drift, angle).rate
+        start, angle = Start.of(equation), jnp.full_like(equation.h, _LEAST_ANGLE_OF_DERIVATIVE)
+        no_drift = jnp.zeros_like(start.invariants)
+        return correction_from(equation, coefficients, remainder, start, no_drift, angle).rate
 
     _, change = eqx.filter_jvp(correction, (equation, *root[:2]), (tangent, *fixed[:2]))
     change = jnp.where(root.code == Code.OK, change, 0.0)

@@ -105,8 +105,12 @@ def _changing_near(system: System, y: Modes, t: Scalar) -> Bool[Array, " invaria
 
 
 def _changing(system: System, y: Modes, t: Scalar) -> Bool[Array, " invariants"]:
-    rate, terms = _rates(system, y, t, jnp.zeros_like(y))
-    suspect = rate > _tolerance(system) * terms
+    # The slope along a scrambled y′ is a lower bound on the terms, and needs no gradients.
+    rate, weights = system.rate(y, t), np.random.default_rng(0).uniform(-1, 1, y.shape)
+    directions = system.to_values(jnp.stack([rate, weights.astype(y.dtype) * rate]))
+    _, slope = jax.linearize(functools.partial(invariants_at, system), t, system.to_values(y))
+    along, across = jnp.abs(jax.vmap(slope)(jnp.array([1, 0], t.dtype), directions))
+    suspect = along > _tolerance(system) * across
     closer_look = functools.partial(_beyond_rounding, system, y, t)
     return suspect & jax.lax.cond(batch_max(jnp.any(suspect)), closer_look, lambda: suspect)
 
