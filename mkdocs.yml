@@ -8,6 +8,10 @@ nav:
   - equations.md
   - spaces.md
   - fields.md
+  - ground-states.md
+  - events.md
+  - invariants.md
+  - examples.md
   - choosing.md
   - accuracy.md
   - gradients.md

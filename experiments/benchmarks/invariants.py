@@ -12,7 +12,7 @@ import hbvm_jax as hb
 from .tables import header, row
 from .timing import timed
 
-_PAIRS = 15
+_PAIRS = 31
 
 
 class Case(NamedTuple):
