@@ -18,7 +18,7 @@ from jaxtyping import Array, Float
 from ..systems.invariants import invariants_at
 from ..systems.system import Modes, Scalar, Values
 from ..tracing.transforms import epsilon
-from .legendre import mix_in_loop, quadrature
+from .legendre import mix, mix_in_loop, quadrature
 from .stages import Rows, StageEquation
 
 PerInvariant = Float[Array, " invariants"]
@@ -131,10 +131,16 @@ def _line_integrals(
     gradients = jax.vmap(jax.jacrev(lambda x, t: invariants_at(system, t, x)))(nodes, t)
     # A length has no gradient at zero.
     gradients = jnp.where(jnp.isfinite(gradients), gradients, 0.0)
-    gradients = mix_in_loop(rule.project, gradients, states=gradients.shape[1])
-    (series,) = jax.vmap(jax.vmap(jax.vjp(system.to_values, y)[1]))(gradients)
-    terms = (series[:, :, 0] if system.separable else series) * residual[:, None]
-    return series[0].reshape(series.shape[1], -1), jnp.sum(terms, axis=(0, *range(2, terms.ndim)))
+    to_modes = jax.vmap(jax.vjp(system.to_values, y)[1])
+    if system.is_field:
+        # One transform then serves both sums.
+        (gradients,) = jax.vmap(to_modes)(mix(rule.project, gradients))
+        mean = gradients[0]
+    else:
+        (mean,) = to_modes(mix_in_loop(rule.project[:1], gradients)[0])
+        residual = mix_in_loop(rule.project.T, system.to_values(residual))
+    terms = (gradients[:, :, 0] if system.separable else gradients) * residual[:, None]
+    return mean.reshape(len(mean), -1), jnp.sum(terms, axis=(0, *range(2, terms.ndim)))
 
 
 def _scales(equation: StageEquation, path: Rows) -> tuple[Float[Array, "1 n"], Scalar]:

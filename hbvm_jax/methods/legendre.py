@@ -175,14 +175,9 @@ def mix(table: Float[np.ndarray | Array, "i j"], rows: Float[Array, "j ..."]) ->
     return jnp.tensordot(table, rows, 1, precision="highest")
 
 
-def mix_in_loop(
-    table: Float[np.ndarray, "i j"], rows: Float[Array, "j ..."], states: int = 1
-) -> Array:
-    """`mix`, written for short rows so that XLA compiles a whole iteration to one kernel.
-
-    A row may hold several `states`.
-    """
-    if math.prod(rows.shape[1:]) > states * _SHORT_ROW:
+def mix_in_loop(table: Float[np.ndarray, "i j"], rows: Float[Array, "j ..."]) -> Array:
+    """`mix`, written for short rows so that XLA compiles a whole iteration to one kernel."""
+    if math.prod(rows.shape[1:]) > _SHORT_ROW:
         return mix(table, rows)
 
     @custom_vmap
