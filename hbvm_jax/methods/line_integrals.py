@@ -5,7 +5,6 @@ half way without one, and is interrupted again only when its error has fallen be
 correction. In between the correction is constant, which keeps its round-off out of the iteration.
 """
 
-import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -73,12 +72,20 @@ def solve_conserving(
     first, *others = iteration.attempts()
     result = _solve(equation, predicted, memory, first, jnp.bool_(True))
     for other in others:
-        failed, spent = result.root.code == Code.NOT_CONVERGED, result.root.iterations
-        retry = functools.partial(_solve, equation, predicted, memory, other, failed, spent)
-        second = jax.lax.cond(batch_max(failed), retry, lambda kept=result: kept)
-        result = select(failed, second, result)
+        result = _retried(equation, predicted, memory, other, result)
     correction = jnp.where(result.root.code == Code.OK, result.correction, 0.0)
     return Conserved(zero_if_failed(result.root), correction, result.round_off)
+
+
+def _retried(
+    equation: StageEquation, predicted: Rows, memory: Memory, iteration: Iteration, first: Conserved
+) -> Conserved:
+    failed, spent = first.root.code == Code.NOT_CONVERGED, first.root.iterations
+
+    def retry() -> Conserved:
+        return select(failed, _solve(equation, predicted, memory, iteration, failed, spent), first)
+
+    return jax.lax.cond(batch_max(failed), retry, lambda: first)
 
 
 def _solve(
