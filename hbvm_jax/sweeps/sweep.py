@@ -13,6 +13,7 @@ from ..results import Sweep
 from ..stepping import memory
 from ..stepping.accuracy import is_poor, warn_if_poor
 from ..stepping.enclosing_sweep import Solves, find_solves
+from ..stepping.events.result import warn_if_dropped
 from ..stepping.limits import host_memory
 from ..stepping.progress import open_bar
 from ..tracing import arguments
@@ -100,6 +101,7 @@ def sweep(
         )
     poor = is_poor(accuracy).any(axis=0).sum()
     warn_if_poor(accuracy, f"{poor} of {len(members)} members, which `error_estimate` shows,")
+    warn_if_dropped(result.values, "A member")
     return result
 
 

@@ -104,7 +104,8 @@ def test_a_kink_finds_the_middle_between_its_walls(guess):
     space = hb.LegendreGalerkin((-7, 7), 96, hb.Dirichlet(kink(-7.0)), hb.Dirichlet(kink(7.0)))
     result = hb.ground_state(hb.SemilinearWave(space, lambda u: 1 - jnp.cos(u)), guess)
     assert result.residual < 1e-10
-    assert result.energy == pytest.approx(8 * np.tanh(7), abs=1e-11)
+    # The terms of the walls cancel: the exact kink's energy, too, is rounded by 2e-11.
+    assert result.energy == pytest.approx(8 * np.tanh(7), abs=1e-10)
     assert distance(result.state, (kink(space.x), 0)) < 1e-6
 
 

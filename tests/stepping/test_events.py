@@ -158,11 +158,13 @@ def test_a_sweep_counts_events_and_stores_them(tmp_path):
     def run(stiffness):
         return spring(stiffness=stiffness, t_eval=[1.0, 9.0], stop=7.0)
 
-    result, again = (hb.sweep(run, {"stiffness": [1.0, 4.0]}, store=tmp_path / "s") for _ in "ab")
+    axes = {"stiffness": [1.0, 4.0, 9.0]}
+    with pytest.warns(UserWarning, match="A member met 11 events"):
+        result, again = (hb.sweep(run, axes, store=tmp_path / "store") for _ in range(2))
     assert_same_result(result, again)
     assert result.ok.all()
-    assert result.values.events.count.tolist() == [4, 7]
-    assert np.isnan(result.values.ys[0]).tolist() == [[False, True]] * 2
+    assert result.values.events.count.tolist() == [4, 7, 11]
+    assert np.isnan(result.values.ys[0]).tolist() == [[False, True]] * 3
     assert_same_result(result, hb.load(result.to_xarray()))
 
 

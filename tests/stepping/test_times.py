@@ -88,7 +88,7 @@ def test_memory_does_not_grow_with_the_steps():
         ({"h_max": 0.5}, "h_max limits chosen steps"),
         ({"jumps": [0.5, np.nan]}, "jumps contains NaN"),
         ({"jumps": [[0.5], [0.6]]}, "jumps must be a list of times"),
-        ({"jumps": [lambda t, y: t]}, "jumps must be a number"),
+        ({"jumps": [lambda y: y]}, "jumps must take two arguments"),
         ({"max_steps": 0}, "max_steps"),
         ({"method": hb.HBVM}, "method must be"),
         ({"observe": lambda t, y: np.max(np.asarray(y[0]))}, "observe cannot be traced"),

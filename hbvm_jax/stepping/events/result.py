@@ -6,6 +6,7 @@ from typing import cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import PyTree
 
 from ...results.events import Events
@@ -29,10 +30,14 @@ def collect(log: Log, end: Node, row: Callable[[Scalar, Modes], PyTree]) -> Even
     return Events(ts, ys, jnp.where(valid, which[order], -1), count)
 
 
-def warn_if_dropped(events: Events | None) -> None:
-    if events is not None and (count := int(events.count)) > len(events.ts):
-        warnings.warn(
-            f"The run met {count} events, and has room for {len(events.ts)}. To store them all, "
-            f"pass max_events={count} or more.",
-            stacklevel=user_stacklevel(),
-        )
+def warn_if_dropped(results: PyTree, subject: str = "The run") -> None:
+    for events in jax.tree.leaves(results, is_leaf=lambda node: isinstance(node, Events)):
+        if not isinstance(events, Events):
+            continue
+        count, room = np.max(events.count), events.ts.shape[-1]
+        if count > room:
+            warnings.warn(
+                f"{subject} met {count} events, and has room for {room}. To store them all, pass "
+                f"max_events={count} or more.",
+                stacklevel=user_stacklevel(),
+            )
