@@ -31,6 +31,7 @@ def test_the_module_enables_float64_itself(tmp_path):
         assert picture.width > picture.height > 300
 
 
+@pytest.mark.slow
 def test_flags_take_effect_and_a_rerun_keeps_the_earlier_result(hbvm, tmp_path):
     words = "run sine-gordon --boundary dirichlet-neumann --points 50 --k 5 --s 1 --h 0.1 --t-end 2"
     assert hbvm(f"{words} --gamma 2")[0] == hbvm(words)[0] == 0

@@ -97,6 +97,7 @@ def test_the_critical_masses(dimension):
 
 
 @pytest.mark.parametrize("guess", [0.0, (lambda x: 3 + 3 * np.tanh(x - 2), 1.0)])
+@pytest.mark.slow
 def test_a_kink_finds_the_middle_between_its_walls(guess):
     def kink(x):
         return 4 * np.arctan(np.exp(x))

@@ -75,6 +75,7 @@ def test_second_order_and_conserved_energy_at_moving_ends(left, right):
     assert rates(errors) / refinement == pytest.approx(2, abs=0.1)
 
 
+@pytest.mark.slow
 def test_spectral_convergence():
     errors = []
     for points in (16, 32, 64):
@@ -85,6 +86,7 @@ def test_spectral_convergence():
     assert second > max(2 * first, 8)
 
 
+@pytest.mark.slow
 def test_a_shaken_end_and_a_free_end():
     def exact(x, t):
         wavenumber = np.sqrt(3**2 - 1)
@@ -106,6 +108,7 @@ def test_the_roughest_data_conserve_energy(kind, points):
     assert drift(solution) < 2e-15 * solution.energy[0]
 
 
+@pytest.mark.slow
 def test_enough_points_make_the_galerkin_integrals_exact():
     def spectrum(points):
         wave = hb.SemilinearWave(hb.FourierGalerkin((0, 2 * np.pi), points, 3), lambda u: u**4)

@@ -108,6 +108,7 @@ def test_a_component_that_is_only_rounding_noise_does_not_stop_the_run():
     assert drift(solution) < 1e-14
 
 
+@pytest.mark.slow
 def test_kepler_keeps_its_energy_over_a_thousand_orbits():
     solution = hb.problems.get("kepler").solve(
         t_span=(0, 2000 * np.pi), h=np.pi / 50, t_eval=np.linspace(0, 6000, 50)

@@ -39,6 +39,7 @@ def test_order_four_with_the_energy_at_round_off():
     assert max(map(drift, runs)) < 1e-14
 
 
+@pytest.mark.slow
 def test_a_rigid_body_with_no_settings():
     # For these moments y₁′ = y₂y₃, y₂′ = −2y₁y₃ and y₃′ = y₁y₂, which Jacobi's functions solve.
     body = hb.PoissonSystem(lambda y: jnp.sum(np.array([1.0, 2, 3]) * y**2) / 2, cross)
