@@ -136,10 +136,17 @@ def test_files_of_format_4_open_with_their_events_and_ground_states():
     assert "no lower bound" in found.status[1].message
 
 
+def test_a_file_of_format_5_opens_with_the_states_to_continue_from():
+    member = jax.tree.map(lambda x: x[1], hb.load(FIXTURES / "sweep-5.nc").values)
+    assert member.ys == pytest.approx([0, 0])
+    rest = hb.solve(hb.MechanicalSystem(lambda q: q), member, (2, 3), h=0.5)
+    assert distance(final(rest), (-1.5, -2)) < 1e-14
+
+
 @pytest.mark.parametrize("name", ["solution-1.nc", "solution-1-tol.nc", "solution-2.nc"])
 def test_earlier_formats_gain_their_weights(name, tmp_path):
     dataset, _ = through_a_file(hb.load(FIXTURES / name), tmp_path)
-    assert dataset.format_version == 4
+    assert dataset.format_version == 5
     assert dataset.x_weights.values == pytest.approx(2 * np.pi / dataset.sizes["x"])
 
 
@@ -230,4 +237,4 @@ def test_other_files_are_refused(tmp_path):
     with pytest.raises(ValueError, match="not made by `to_xarray`"):
         hb.load(xarray.Dataset())
     with pytest.raises(ValueError, match="upgrade"):
-        hb.load(xarray.load_dataset(FIXTURES / "solution-1.nc").assign_attrs(format_version=5))
+        hb.load(xarray.load_dataset(FIXTURES / "solution-1.nc").assign_attrs(format_version=6))

@@ -10,7 +10,7 @@ from tests.helpers import FIXTURES, RING, ROOT, finish, ripple, start_python
 
 def test_importing_changes_no_setting_and_loads_nothing_heavy():
     code = """
-        heavy = {"matplotlib", "xarray", "h5netcdf", "h5py", "diffrax", "tqdm", "optax"}
+        heavy = {"matplotlib", "xarray", "h5netcdf", "h5py", "zarr", "diffrax", "tqdm", "optax"}
         assert not heavy & sys.modules.keys()
         assert not jax.config.jax_enable_x64
         # This is refused once a backend has started, as jax.distributed.initialize is.

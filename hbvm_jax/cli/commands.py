@@ -2,6 +2,7 @@ import sys
 from argparse import Namespace
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
@@ -17,6 +18,7 @@ from ..stepping.defaults import choose_method
 from ..stepping.request import check_saves
 from ..sweeps import Sweep, sweep
 from ..tracing import arguments
+from ..tracing.transforms import replace
 from . import outputs
 from .options import ITERATIONS, PARAMETERS
 
@@ -36,7 +38,7 @@ def run_command(options: Namespace) -> int:
     problem = _problem(options, _given(options, *PARAMETERS))
     settings = _settings(options, problem)
     outputs.prepare(options.out)
-    solution = problem.solve(**settings, **_given(options, "h", "tol"), progress=True)
+    solution = problem.solve(**settings, **_given(options, "h", "tol", "store"), progress=True)
 
     print(f"{options.problem}: {problem.system}")
     step = f"{solution._labels.control} = {solution._setting:g}"
@@ -50,7 +52,10 @@ def run_command(options: Namespace) -> int:
             error = problem.error(solution)[saved].max()
             print(f"error         {error:.3e} against the exact solution")
             _explain_large_error(problem, error)
-    dataset = solution.to_xarray().assign_attrs(_provenance(options))
+    # States that a store keeps out of memory stay there.
+    in_memory = all(map(eqx.is_array, jax.tree.leaves(solution.ys)))
+    written = solution if in_memory else replace(solution, ys=None, _checkpoint=None)
+    dataset = written.to_xarray().assign_attrs(_provenance(options))
     path = outputs.write_dataset(dataset, options.out, options.problem, options.overwrite)
 
     figure, (left, right) = plt.subplots(1, 2, figsize=(11, 4), layout="constrained")

@@ -39,6 +39,7 @@ def make_parser() -> argparse.ArgumentParser:
     )
     _add_common(run, float)
     _add_common(sweep, _values)
+    run.add_argument("--store", type=Path, help="a Zarr folder for the states; a rerun resumes")
     sweep.add_argument("--batch-size", type=int, help="members run together")
     sweep.add_argument("--store", type=Path, help="a folder that lets a rerun resume")
     return parser

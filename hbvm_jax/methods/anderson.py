@@ -42,9 +42,9 @@ def accelerated(
     updates = history.updates.at[slot].set(scale * difference)
     points = history.points.at[slot].set(scale * (point - history.point))
 
-    rows = updates.reshape(_DEPTH, -1)
-    gram = jnp.matmul(rows, rows.T, precision="highest")
+    axes = list(range(1, updates.ndim))
+    gram = jnp.tensordot(updates, updates, (axes, axes), precision="highest")
     ridge = jnp.where(jnp.diag(gram) > 0, 64 * epsilon() * jnp.diag(gram), 1.0)
-    right = jnp.matmul(rows, update.ravel(), precision="highest")
+    right = jnp.tensordot(updates, update, update.ndim, precision="highest")
     weights = jnp.linalg.solve(gram + jnp.diag(ridge), right)
     return point - mix(weights[None], points)[0], History(update, point, updates, points)

@@ -17,7 +17,7 @@ from jaxtyping import Array, Float
 
 from ..systems.invariants import invariants_at
 from ..systems.system import Modes, Scalar, Values
-from ..tracing.transforms import epsilon
+from ..tracing.transforms import dots, epsilon, scaled_rows
 from .legendre import mix, mix_in_loop, quadrature
 from .stages import Rows, StageEquation
 
@@ -86,23 +86,23 @@ def correction_from(
     values, residual = system.to_values(rates), equation.residual(coefficients, remainder)
     gradients, unsolved = _line_integrals(equation, start.values, values, residual)
     final = invariants_at(system, equation.interval.start + h, start.values + h * values[0])
-    sizes = (jnp.abs(y) + jnp.abs(h * rates[0])).reshape(1, -1)
-    noise = epsilon() * (jnp.abs(final) + jnp.sum(jnp.abs(gradients) * sizes, axis=1))
+    sizes = (jnp.abs(y) + jnp.abs(h * rates[0]))[None]
+    noise = epsilon() * (jnp.abs(final) + dots(jnp.abs(gradients), sizes))
 
     # Each part of the state takes a share in proportion to its size, whatever its units are.
     scale, extent = _scales(equation, jnp.concatenate([y[None] + h * rates[:1] / 2, h * rates]))
     mean = equation.mean_gradient(coefficients, remainder)
-    energy = jax.grad(system.inner, 1)(mean, mean).reshape(1, -1)
+    energy = jax.grad(system.inner, 1)(mean, mean)[None]
     directions, combinations, angles = _orthogonalized(
         scale * energy, scale * gradients, least_angle
     )
     conditions = jax.lax.stop_gradient(Conditions(combinations, noise))
     # With the residual, this is the change that the root will have, to second order.
     change = conditions.with_drift(final - start.invariants + h * unsolved, drift)
-    present = 0.0 if equation.correction is None else equation.correction.reshape(1, -1)
+    present = jnp.zeros_like(y) if equation.correction is None else equation.correction
     further, made = (
         jnp.sum(combinations * x[None], axis=1)
-        for x in (change, h * jnp.sum(gradients * present, axis=1))
+        for x in (change, h * dots(gradients, present[None]))
     )
     is_noise = conditions.within_noise(jax.lax.stop_gradient(change), 0.5)
     lengths = made + further - jax.lax.stop_gradient(jnp.where(is_noise, further, 0.0))
@@ -114,16 +114,16 @@ def correction_from(
     too_long = ~(reach <= _TRUSTED_SHARE * angles * extent)
     least_angle = jnp.maximum(least_angle, 1.5 * jnp.max(jnp.where(too_long, angles, 0.0)))
     kept = angles > least_angle
-    shift = scale[0] * jnp.sum(jnp.where(kept, lengths, 0.0)[:, None] * directions, axis=0)
+    shift = scale[0] * jnp.sum(scaled_rows(jnp.where(kept, lengths, 0.0), directions), axis=0)
     conditions = conditions._replace(
         combinations=jnp.where(kept[:, None], conditions.combinations, 0.0)
     )
-    return Correction((shift / jnp.where(h == 0, 1.0, h)).reshape(y.shape), conditions, least_angle)
+    return Correction(shift / jnp.where(h == 0, 1.0, h), conditions, least_angle)
 
 
 def _line_integrals(
     equation: StageEquation, origin: Values, rates: Rows, residual: Rows
-) -> tuple[Float[Array, "invariants n"], PerInvariant]:
+) -> tuple[Float[Array, "invariants ..."], PerInvariant]:
     """φ₀, and Σ φ_j·`residual`_j, from the values of y₀ and y′. They only steer the iteration."""
     system, y, rule = equation.system, equation.start[0], quadrature(len(rates) + 1, len(rates))
     nodes = origin[None] + equation.h * (mix_in_loop(rule.integrate, rates) + rates[:1] / 2)
@@ -140,41 +140,45 @@ def _line_integrals(
         (mean,) = to_modes(mix_in_loop(rule.project[:1], gradients)[0])
         residual = mix_in_loop(rule.project.T, system.to_values(residual))
     terms = (gradients[:, :, 0] if system.separable else gradients) * residual[:, None]
-    return mean.reshape(len(mean), -1), jnp.sum(terms, axis=(0, *range(2, terms.ndim)))
+    return mean, jnp.sum(terms, axis=(0, *range(2, terms.ndim)))
 
 
-def _scales(equation: StageEquation, path: Rows) -> tuple[Float[Array, "1 n"], Scalar]:
+def _scales(equation: StageEquation, path: Rows) -> tuple[Float[Array, "1 ..."], Scalar]:
     """The size of each entry of the state along `path`, and the state's length in those units."""
     scale = jnp.sum(equation.system.magnitude(path, leading=equation.degree), axis=0)
     scale = scale.reshape(*scale.shape, *[1] * (path.ndim - 1 - scale.ndim))
     scale = jnp.broadcast_to(scale, path.shape[1:])
     scaled = jax.lax.stop_gradient(path[0] / jnp.where(scale > 0, scale, 1.0))
-    return scale.reshape(1, -1), jnp.sqrt(jnp.sum(scaled**2))
+    return scale[None], jnp.sqrt(jnp.sum(scaled**2))
 
 
 def _orthogonalized(
-    energy: Float[Array, "1 n"], gradients: Float[Array, "m n"], least_angle: Scalar
-) -> tuple[Float[Array, "m n"], Float[Array, "m m"], Float[Array, " m"]]:
+    energy: Float[Array, "1 ..."], gradients: Float[Array, "m ..."], least_angle: Scalar
+) -> tuple[Float[Array, "m ..."], Float[Array, "m m"], Float[Array, " m"]]:
     """Gram-Schmidt with pivoting, after `energy`: unit vectors, their combinations and angles."""
-    count, size = gradients.shape
-    rows = jnp.hstack([gradients, jnp.eye(count, dtype=gradients.dtype)])
+    count = len(gradients)
+    # Each vector, and the combination of the gradients that it is.
+    Vectors = tuple[Float[Array, "m ..."], Float[Array, "m m"]]
 
-    def lengths(rows: Array) -> Array:
-        squares = jnp.sum(rows[:, :size] ** 2, axis=1)
+    def lengths(rows: Vectors) -> Array:
+        squares = dots(rows[0], rows[0])
         return jnp.where(squares > 0, jnp.sqrt(jnp.where(squares > 0, squares, 1.0)), 0.0)
 
-    def normalized(rows: Array, least: Scalar | float = 0.0) -> Array:
-        norms = lengths(rows)[:, None]
-        return jnp.where(norms > least, rows / jnp.where(norms > least, norms, 1.0), 0.0)
+    def normalized(rows: Vectors, least: Scalar | float = 0.0) -> Vectors:
+        norms = lengths(rows)
+        factors = jnp.where(norms > least, 1 / jnp.where(norms > least, norms, 1.0), 0.0)
+        return scaled_rows(factors, rows[0]), scaled_rows(factors, rows[1])
 
-    def without(rows: Array, unit: Array) -> Array:
-        return rows - jnp.sum(rows[:, :size] * unit[:, :size], axis=1, keepdims=True) * unit
+    def without(rows: Vectors, unit: Vectors) -> Vectors:
+        shares = dots(rows[0], unit[0])
+        return rows[0] - scaled_rows(shares, unit[0]), rows[1] - scaled_rows(shares, unit[1])
 
-    def take_longest(rows: Array, _: None) -> tuple[Array, tuple[Array, Scalar]]:
+    def take_longest(rows: Vectors, _: None) -> tuple[Vectors, tuple[Array, Array, Scalar]]:
         angles = jax.lax.stop_gradient(lengths(rows))
-        unit = normalized(rows[jnp.argmax(angles)][None], least_angle)
-        return without(rows, unit), (unit[0], jnp.max(angles))
+        longest = jnp.argmax(angles)
+        unit = normalized((rows[0][longest][None], rows[1][longest][None]), least_angle)
+        return without(rows, unit), (unit[0][0], unit[1][0], jnp.max(angles))
 
-    rows = without(normalized(rows), normalized(jnp.pad(energy, ((0, 0), (0, count)))))
-    _, (units, angles) = jax.lax.scan(take_longest, rows, length=count, unroll=count <= _UNROLLED)
-    return units[:, :size], units[:, size:], angles
+    identity = jnp.eye(count, dtype=gradients.dtype)
+    rows = without(normalized((gradients, identity)), normalized((energy, 0 * identity[:1])))
+    return jax.lax.scan(take_longest, rows, length=count, unroll=count <= _UNROLLED)[1]

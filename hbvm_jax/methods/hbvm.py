@@ -66,6 +66,10 @@ class HBVM(Method):
         return 2 * self.k
 
     @property
+    def unknown_rows(self) -> int:
+        return self.s
+
+    @property
     def conserves_energy(self) -> bool:
         # Gauss collocation is chosen for being symplectic, and promises nothing of the energy.
         return self.k > self.s

@@ -123,6 +123,11 @@ class Method(eqx.Module):
         """Roughly how often a step evaluates and transforms the force."""
 
     @property
+    def unknown_rows(self) -> int:
+        """How many arrays like the position a step solves for."""
+        return 0
+
+    @property
     def conserves_energy(self) -> bool:
         return False
 

@@ -122,7 +122,7 @@ class SplitStep(Method):
         )
         end, memory = flows.leave(state)
         # A transform spreads a NaN over all the modes.
-        code = code_unless(jnp.isfinite(end[-1].ravel()[0]), Code.NOT_FINITE)
+        code = code_unless(jnp.isfinite(end[(-1, *[0] * (end.ndim - 1))]), Code.NOT_FINITE)
         return Step(end - y, work, memory, code, jnp.int32(0))
 
     def local_error(

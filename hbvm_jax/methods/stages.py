@@ -172,9 +172,8 @@ class StageEquation(eqx.Module):
         self, rates: Rows, remainder: Rows, stages: Stages, force: Rows, rule: Quadrature
     ) -> tuple[Scalar, Rows]:
         """∫ force·σ′ by another `rule`, less that by the step's own; and the gradient in it."""
-        system = self.system
-        other = system.total(system.to_values(rates) * force[: len(rates)])
-        return other - system.inner(rates, remainder), force
+        other = self.system.to_values(rates) * force[: len(rates)]
+        return self.system.total_less_inner(other, rates, remainder), force
 
     def residual(self, coefficients: Rows, remainder: Rows) -> Rows:
         """The right side of the equation for Z, less Z."""

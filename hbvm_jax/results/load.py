@@ -2,7 +2,6 @@
 
 import json
 import math
-import os
 from typing import Any
 
 import jax
@@ -11,7 +10,6 @@ import numpy as np
 import xarray
 
 from .datasets.dimensions import Dims, batch_dimensions, ordered, refuse, variable
-from .datasets.engines import open_file
 from .datasets.layout import FORMAT, Layout, decode
 from .events import Events
 from .solution import Solution
@@ -20,14 +18,7 @@ from .sweep import Sweep
 from .trajectory import Labels, unknown_errors
 
 
-def load(source: str | os.PathLike[str] | xarray.Dataset) -> Any:
-    """The `Solution` or `Sweep` that `to_xarray` made, with NumPy arrays.
-
-    Args:
-        source: The dataset, or the netCDF file that it was saved to. Its dimensions may be in any
-            order, and members or times may have been selected.
-    """
-    dataset = source if isinstance(source, xarray.Dataset) else open_file(source)
+def from_dataset(dataset: xarray.Dataset) -> Any:
     if not {"format_version", "layout"} <= dataset.attrs.keys():
         raise ValueError("This dataset was not made by `to_xarray`, or has lost its attributes.")
     if dataset.attrs["format_version"] > FORMAT:

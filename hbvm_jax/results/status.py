@@ -31,6 +31,7 @@ class Code:
     COLLAPSE = 15
     BAD_GUESS = 16
     BAD_MASS = 17
+    UNFINISHED = 18
 
 
 _REASONS = {
@@ -83,6 +84,10 @@ _REASONS = {
         "Define the function wherever the solution goes. If the flow on both sides leads into the "
         "surface, the equation has no solution beyond it: smooth the energy.",
     ),
+    Code.UNFINISHED: (
+        "the run has not ended",
+        "It is still going on, or was stopped: the same call of solve then resumes it.",
+    ),
 }
 
 # Those of `ground_state`, which happen at no time.
@@ -126,7 +131,7 @@ def describe(code: int, time: float) -> str:
         return "ok"
     cause, remedy = _REASONS[code]
     when = "" if code in _STATIC_REASONS else f" at t = {time:.6g}"
-    return f"failed{when}: {cause}. {remedy}"
+    return f"{'stands' if code == Code.UNFINISHED else 'failed'}{when}: {cause}. {remedy}"
 
 
 class SolveError(RuntimeError):

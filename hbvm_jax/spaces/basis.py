@@ -10,14 +10,14 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import cast
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
 
-from ..tracing.transforms import largest, times
+from ..tracing.transforms import largest, real_dtype, times
 from .axis import Axis, BoundedAxis, Numbers, along
 from .periodic import PeriodicAxis
 
@@ -64,11 +64,15 @@ class Basis:
         last, lengths = self.indices[max(self._fourier)], self._lengths
         return np.where(2 * last % lengths[-1] == 0, 1.0, 2.0) / math.prod(lengths)
 
-    @functools.cached_property
-    def amplitudes(self) -> np.ndarray:
+    @property
+    def amplitudes(self) -> Any:
         """The largest value on the grid that a coefficient of one gives each mode."""
         lines = (self.lined_up(axis.amplitudes, i) for i, axis in self._bounded.items())
-        return math.prod(lines, start=self.weights)
+        if len(self.axes) == 1 or not self._bounded:
+            return math.prod(lines, start=self.weights)
+        # A table of them all would be whole on every device.
+        factors = (x.astype(real_dtype()) for x in (self.weights, *lines))
+        return functools.reduce(jnp.multiply, jnp.broadcast_arrays(*factors))
 
     def to_modes(self, values: Values, skipped: int | None = None) -> Modes:
         """Along all the axes, or all but one that has ends."""

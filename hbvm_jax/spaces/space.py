@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact, PyTree
 
 from ..results.trajectory import COORDINATES
+from ..tiling.placement import known_if_whole
 from ..tracing import arguments
 from ..tracing.transforms import concrete, real_dtype, replace, times
 from . import calculus, symbols
@@ -43,8 +44,7 @@ class Space(eqx.Module):
     def grid(self) -> tuple[Float[Array, "*grid"], ...]:
         """The coordinates x, y, z of every point, each with the shape of the grid."""
         lines = self.lines
-        # Known coordinates stay known under jit, so that NumPy functions of them work.
-        with jax.ensure_compile_time_eval():
+        with known_if_whole():
             if len(lines) == 1:
                 return (jax.device_put(lines[0]),)
             return tuple(jnp.meshgrid(*lines, indexing="ij"))
@@ -52,7 +52,7 @@ class Space(eqx.Module):
     @property
     def weights(self) -> Float[Array, "*grid"]:
         """The weight of each point in `integrate`."""
-        with jax.ensure_compile_time_eval():
+        with known_if_whole():
             return self.cell * calculus.weighted(self.basis, jnp.ones(self.shape))
 
     @property
@@ -99,7 +99,7 @@ class Space(eqx.Module):
     def integrate(self, values: Inexact[Array, "*rows_and_grid"]) -> Inexact[Array, "*rows"]:
         """∫ `values` over the domain, by the rule that the energy uses. Leading axes are kept."""
         if calculus.is_uniform(self.basis):
-            return self.cell * jnp.sum(values, axis=range(-len(self.shape), 0))
+            return self.cell * jnp.sum(jnp.asarray(values), axis=range(-len(self.shape), 0))
         return self.cell * calculus.quadrature(self.basis)(self._on_grid("space.integrate", values))
 
     def diff(

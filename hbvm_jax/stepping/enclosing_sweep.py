@@ -35,6 +35,7 @@ _BOOKKEEPING = -1
 
 class SolveCall(NamedTuple):
     state_bytes: int
+    working_bytes: int
     throw: bool
     progress: bool
     #: 0 with fixed steps, and None if it is traced.

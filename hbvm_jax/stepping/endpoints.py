@@ -1,14 +1,16 @@
 """From a `Request` to the start of its loop, and from the end of the loop to a `Solution`."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Int
 
 from ..methods.method import Count
 from ..results import Solution
 from ..results.status import Code, Status
-from ..spaces import Space, calculus
-from ..systems import invariants
+from ..spaces import calculus
+from ..systems import System, invariants
 from ..systems.field import FieldSystem
 from ..tracing.transforms import one_or_nan, padded, without_derivative
 from .accuracy import Accuracy
@@ -25,6 +27,17 @@ from .jumps import Jumps
 from .loops import Run
 from .node import Node
 from .request import Request, starts_at, times_are_valid
+
+
+class Origin(NamedTuple):
+    """What the end of a run needs of its start."""
+
+    code: Count
+    steps: Int[Array, ""]
+
+    @classmethod
+    def of(cls, start: LoopState) -> "Origin":
+        return cls(start.code, start.main.steps)
 
 
 def begin(request: Request) -> tuple[Integrator, LoopState]:
@@ -101,14 +114,17 @@ def _first_code(request: Request, node: Node) -> Count:
     return jnp.where(valid_step, code, jnp.int32(Code.BAD_STEP))
 
 
-def _last_code(start: LoopState, end: LoopState) -> Count:
+def _last_code(start: Origin, end: LoopState) -> Count:
     # If a finite energy allows no step at all, its derivative is at fault.
-    stuck = (start.code == Code.OK) & (end.current.steps == start.main.steps)
+    stuck = (start.code == Code.OK) & (end.current.steps == start.steps)
     return jnp.where(stuck & (end.code == Code.NOT_FINITE), Code.FORCE_NOT_FINITE, end.code)
 
 
-def _grid(space: Space) -> tuple[Array, tuple[Array, ...] | None]:
+def grid_of(system: System) -> tuple[Array, tuple[Array, ...] | None]:
     """The first point and the spacing of each axis; and all points and weights, if need be."""
+    if not isinstance(system, FieldSystem):
+        return jnp.zeros((0, 2)), None
+    space = system.space
     axes = jnp.array([space.corner, space.spacing]).T
     if calculus.is_uniform(space.basis):
         return axes, None
@@ -121,7 +137,7 @@ def _grid(space: Space) -> tuple[Array, tuple[Array, ...] | None]:
 
 
 def finish(
-    request: Request, integrator: Integrator, start: LoopState, run: Run
+    request: Request, integrator: Integrator, start: Origin, run: Run
 ) -> tuple[Solution, Accuracy]:
     system, state, saved = request.system, run.state, run.saved
     stopped, ts, events = state.current.stopped, request.ts, None
@@ -142,13 +158,11 @@ def finish(
 
     ys, energy, energy_error = jax.tree.map(blank_out, saved[:3])
     stats = {
-        "steps": state.current.steps - start.main.steps,
+        "steps": state.current.steps - start.steps,
         "iterations": state.iterations,
         "rejected": state.rejected,
     }
-    axes, grid = (
-        _grid(system.space) if isinstance(system, FieldSystem) else (jnp.zeros((0, 2)), None)
-    )
+    axes, grid = grid_of(system)
     energies = jnp.where(saved.valid[None], jnp.stack([saved.energy, saved.energy_error]), 0.0)
     accuracy = accuracy_at(system, integrator.method, state.current, energies)
     solution = Solution(

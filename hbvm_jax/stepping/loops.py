@@ -37,8 +37,10 @@ class Run(NamedTuple):
     saved: Saved
 
     @classmethod
-    def starting(cls, integrator: Integrator, state: LoopState) -> "Run":
-        return cls(state, jnp.zeros((), int), integrator.blank_rows(state, integrator.saves))
+    def starting(cls, integrator: Integrator, state: LoopState, rows: int | None = None) -> "Run":
+        return cls(
+            state, jnp.zeros((), int), integrator.blank_rows(state, rows or integrator.saves)
+        )
 
 
 def run_open(
@@ -46,11 +48,16 @@ def run_open(
     run: Run,
     *,
     pause_at: Int[Array, ""] | None = None,
+    streams: bool = False,
     always_land: bool = False,
     report: Report = None,
 ) -> Run:
-    """Go on to the end, or until `pause_at` steps have been attempted."""
-    targets, saves = integrator.targets, integrator.saves
+    """Go on to the end, or until `pause_at` steps have been attempted.
+
+    A run that `streams` fills its rows anew from the first, and also pauses when they are full.
+    """
+    targets, saves, first = integrator.targets, integrator.saves, run.upcoming
+    last = jnp.minimum(first + len(run.saved.valid) - 1, saves) if streams else saves
 
     def may_go_on(state: LoopState) -> Flag | bool:
         return True if pause_at is None else state.attempts < pause_at
@@ -82,11 +89,11 @@ def run_open(
         following = targets[jnp.minimum(run.upcoming + 1, saves)]
         moves_on = run.upcoming < saves if always_land else following != target
         judged = select(moves_on, integrator.back_to_main(judged), judged)
-        saved = _store(run.saved, run.upcoming, row)
+        saved = _store(run.saved, run.upcoming - first if streams else run.upcoming, row)
         return Run(select(reached, judged, state), run.upcoming + reached.astype(int), saved)
 
     return jax.lax.while_loop(
-        lambda run: (run.upcoming <= saves) & may_go_on(run.state), reach_next_target, run
+        lambda run: (run.upcoming <= last) & may_go_on(run.state), reach_next_target, run
     )
 
 

@@ -1,4 +1,4 @@
-"""Refuse work whose results cannot fit, before any of it is done."""
+"""Refuse work that cannot fit, before any of it is done."""
 
 import math
 from typing import Any
@@ -7,8 +7,19 @@ import jax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, PyTree
 
+from ..methods import Method
+from ..tiling import Layout
 from ..tracing.transforms import is_traced
 from .limits import host_memory
+
+_SAVE_LESS = (
+    "Save less, with `observe` or fewer times in `t_eval`; write the states to a `store`; and run "
+    "batches through `sweep` with a smaller `batch_size`."
+)
+_WORK_LESS = (
+    "Use fewer points, split the field over more `devices`, choose a method of lower degree, or "
+    "write the saved states to a `store`."
+)
 
 
 def size_in_bytes(tree: PyTree) -> int:
@@ -29,13 +40,31 @@ def committed_device(tree: PyTree) -> Any:
     return next((d for x in arrays if x.committed for d in x.sharding.addressable_devices), None)
 
 
-def require_memory(what: str, needed: int, available: int) -> None:
+def memory_for(layout: Layout, inputs: PyTree) -> int:
+    """On each device of a run. CPU devices share that of their host."""
+    if layout.mesh is None:
+        return device_memory(committed_device(inputs))
+    local = layout.mesh.local_devices
+    return min(map(device_memory, local)) // (len(local) if local[0].platform == "cpu" else 1)
+
+
+def least_working_bytes(position_bytes: int, method: Method) -> int:
+    """Two nodes with their compensations and their memory; the unknowns, and their forces."""
+    return (12 + 4 * method.unknown_rows) * position_bytes
+
+
+def require_memory(what: str, needed: int, available: int, remedy: str = _SAVE_LESS) -> None:
     if needed > available:
         raise MemoryError(
-            f"{what} needs {needed / 1e9:,.1f} GB, and there is {available / 1e9:,.1f} GB. "
-            "Save less, with `observe` or fewer times in `t_eval`, and run batches through "
-            "`sweep` with a smaller `batch_size`."
+            f"{what} needs {needed / 1e9:,.1f} GB, and there is {available / 1e9:,.1f} GB. {remedy}"
         )
+
+
+def require_working_memory(layout: Layout, needed: int, available: int) -> None:
+    points = " × ".join(f"{n:,}" for n in layout.grid)
+    run = f"The working memory of a run on {points} points" if points else "This run"
+    each = f", on each of its {layout.slabs} devices," if layout.slabs > 1 else ""
+    require_memory(run + each, needed, available, _WORK_LESS)
 
 
 def require_memory_when_batched(needed: int, inputs: PyTree[Array], members: int = 1) -> None:

@@ -17,13 +17,17 @@ from ..results.trajectory import Labels
 from ..systems.field import FieldSystem
 from ..systems.invariants import with_invariants
 from ..systems.system import Scalar, System
+from ..tiling import Layout
+from ..tiling.placement import placed
 from ..tracing import arguments
 from ..tracing.staging import Staged
-from ..tracing.transforms import concrete, epsilon, real_dtype
+from ..tracing.transforms import as_array, concrete, epsilon, real_dtype
+from . import memory
+from .accuracy import user_stacklevel
 from .checkpoint import Checkpoint
+from .decomposition import check_modes
 from .defaults import FIXED_STEP_METHOD, choose_method, default_tol
 from .events.event import StagedEvents, stage_events, stage_surfaces
-from .memory import size_in_bytes
 
 _MOST_SAVES = 20_000_000
 # Enough for a step that passes one surface. A run that passes more in each step needs max_steps.
@@ -53,6 +57,7 @@ class Request(eqx.Module):
     labels: Labels = eqx.field(static=True)
     #: Whether the last row follows a terminal event, because no times were asked for.
     saves_end: bool = eqx.field(static=True)
+    layout: Layout = eqx.field(static=True)
 
     @property
     def cuts_steps(self) -> bool:
@@ -60,10 +65,10 @@ class Request(eqx.Module):
         stops = self.events is not None and any(self.events.terminal)
         return stops or self.jumps is not None or self.surfaces is not None
 
-    def bytes_saved(self) -> int:
-        row = self.state if self.observe is None else self.observe.program.outputs
-        logged = 0 if self.events is None else self.events.capacity * size_in_bytes(self.state)
-        return len(self.ts) * (size_in_bytes(row) + 3 * real_dtype().itemsize) + logged
+    @property
+    def row(self) -> PyTree:
+        """The shapes of what is saved at one time."""
+        return self.state if self.observe is None else self.observe.program.outputs
 
     def most_attempts(self) -> int | None:
         """A bound on the attempted steps, if one is known, rounded up so that it seldom changes."""
@@ -99,28 +104,34 @@ def make_request(
     t_eval: Any,
     observe: Callable[..., PyTree] | None,
     max_steps: int | None,
+    layout: Layout,
 ) -> Request:
-    if not isinstance(system, System):
-        raise TypeError(f"system must be a system such as SemilinearWave(...); got {system!r}.")
     if real_dtype() != np.float64:
         _warn_of_float32()
     control, setting = _step_setting(h, tol)
     if method is not None:
         _check_method(method, system)
     span, ts = _times(t_span, t_eval)
+    if layout.grid:
+        # Even the initial state of such a grid might not fit.
+        field = math.prod(layout.grid) // layout.slabs * real_dtype().itemsize
+        least = memory.least_working_bytes(field, _method(method, system, control))
+        memory.require_working_memory(layout, least, memory.memory_for(layout, (system, y0)))
 
     space = system.space if isinstance(system, FieldSystem) else None
     kind = type(system).__name__, "" if space is None else space.kind, control
     checkpoint = reached = earlier_method = None
     if isinstance(y0, Solution):
         earlier_method = y0.method
-        y0, checkpoint, reached = _continuation(y0, kind, span)
+        y0, checkpoint, reached = _continuation(y0, kind, span, layout)
     elif isinstance(y0, GroundState):
         y0 = _found_state(y0)
     system, state = system.staged(y0)
     method = _method(method, system, control)
     if method.solves_linear_part:
         system = system.with_larger_linear_part(span)
+    if isinstance(system, FieldSystem):
+        check_modes(system.space, layout)
     system = with_invariants(system, conserve, state, span[0])
     if system.invariants is not None and not method.conserves_invariants:
         raise ValueError(
@@ -160,6 +171,7 @@ def make_request(
         same_method=earlier_method == labels.method,
         labels=labels,
         saves_end=t_eval is None and staged_events is not None,
+        layout=layout,
     )
 
 
@@ -250,14 +262,16 @@ def _jump_times(jumps: Any) -> Any:
 
 
 def _continuation(
-    earlier: Solution, kind: tuple[str, str, str], span: Any
+    earlier: Solution, kind: tuple[str, str, str], span: Any, layout: Layout
 ) -> tuple[PyTree, Checkpoint | None, Any]:
     """The state to go on from, the checkpoint if it fits the new run, and the time reached."""
-    if earlier._checkpoint is None:
-        raise ValueError("A sweep keeps no checkpoints: pass a saved state from `ys` as y0.")
     if earlier.ts.ndim > 1:
-        raise ValueError("y0 is a batch of solutions: continue it under jax.vmap.")
-    checkpoint = jax.tree.map(arguments.in_working_precision, earlier._checkpoint)
+        raise ValueError(
+            "y0 is a batch of solutions: continue it under jax.vmap, or take member i with "
+            "jax.tree.map(lambda x: x[i], y0)."
+        )
+    checkpoint = earlier._checkpoint or {"state": _last_saved_state(earlier)}
+    checkpoint = placed(jax.tree.map(arguments.in_working_precision, checkpoint), layout)
     reached = arguments.in_working_precision(earlier.status.time)
     known_span, known = concrete(span), concrete(reached)
     if known_span is not None and known is not None and not starts_at(known_span, known):
@@ -266,7 +280,24 @@ def _continuation(
             f"it starts at {known_span[0]}."
         )
     same = (earlier._labels.system, earlier._labels.space, earlier._labels.control) == kind
-    return checkpoint["state"], checkpoint if same else None, reached
+    return checkpoint["state"], checkpoint if same and "trunk" in checkpoint else None, reached
+
+
+def _last_saved_state(earlier: Solution) -> PyTree:
+    """Of a solution without a checkpoint. If that state cannot be found, it is NaN."""
+    at_end = as_array(earlier.ts == earlier.status.time) & (earlier.energy == earlier.energy)
+    if earlier._labels.observed or ((known := concrete(at_end)) is not None and not known.any()):
+        raise ValueError(
+            "y0 has no checkpoint, and no saved state at the time that it reached. If it is from "
+            "an unfinished store, repeat the call that made that. If it is from a sweep, run that "
+            "again, with a new store."
+        )
+    if known is not None:
+        return jax.tree.map(lambda rows: rows[int(known.argmax())], earlier.ys)
+    index = jnp.argmax(at_end)
+    return jax.tree.map(
+        lambda rows: jnp.where(at_end[index], jnp.asarray(rows)[index], jnp.nan), earlier.ys
+    )
 
 
 def _found_state(result: GroundState) -> PyTree:
@@ -292,5 +323,5 @@ def _warn_of_float32() -> None:
         warnings.warn(
             "JAX is in float32, so the energy is conserved only to about 1e-6. For float64, run "
             'jax.config.update("jax_enable_x64", True) before making any array.',
-            stacklevel=4,
+            stacklevel=user_stacklevel(),
         )

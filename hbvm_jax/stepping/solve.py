@@ -1,35 +1,32 @@
 """`solve`: check the arguments, run the compiled loop, and report the outcome."""
 
 import functools
-import time
+import os
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Array, ArrayLike, Int, PyTree
+from jaxtyping import Array, ArrayLike, PyTree
 
 from ..methods import Method
 from ..results import GroundState, Solution
 from ..results.status import Code, SolveError
 from ..systems import System
+from ..tiling import Layout, tiled
+from ..tiling.placement import on_host, placed, splitting
 from ..tracing.transforms import concrete, is_eager, replace
-from . import enclosing_sweep, memory, meshes
+from . import enclosing_sweep, footprint, memory, meshes
 from .accuracy import Accuracy, warn_if_poor
+from .decomposition import choose_layout
 from .differentiation import integrate
-from .endpoints import begin, finish
+from .endpoints import Origin, begin, finish
 from .events.event import Event
 from .events.result import warn_if_dropped
-from .integrator import Integrator, LoopState
-from .loops import Run, run_open
-from .progress import can_report, fraction_done, open_bar, report, show_fraction
+from .progress import can_report, report
 from .raising import raise_on_failure
 from .request import Request, make_request
-
-# An eager run returns to Python this often, so that Ctrl-C is heard.
-_SECONDS_PER_SLICE = 0.25
-# The first slice is sized by the bytes that its steps touch, before anything has been timed.
-_BYTES_IN_FIRST_SLICE = 2**22
+from .slices import solve_in_slices
 
 
 def solve(
@@ -50,6 +47,8 @@ def solve(
     throw: bool = True,
     max_steps: int | None = None,
     progress: bool = False,
+    devices: Sequence[Any] | None = None,
+    store: str | os.PathLike[str] | None = None,
 ) -> Solution:
     """Integrate `system` from `y0` over `t_span`, as one compiled loop.
 
@@ -85,15 +84,26 @@ def solve(
         max_steps: A limit on the steps. Reverse mode needs one if their number is not known while
             tracing: with chosen steps, or with a traced `h` or `t_span`.
         progress: Whether to show a bar.
+        devices: Those over which to split a field in 2D or 3D, such as `jax.devices()`. Their
+            number must divide the points along x. Every process makes the same call.
+        store: A folder that receives the saved states as they are made, and checkpoints. The same
+            call resumes from it. The result reads its large arrays from there, as they are indexed.
 
     Raises:
         SolveError: The run failed. Under `jit`, JAX wraps the message in its own runtime error.
+        MemoryError: The run would not fit. Nothing has been computed.
 
     Warns:
         AccuracyWarning: `Solution.error_estimate` or the energy error shows a poor result. Under
             `jit`, `vmap` or `grad` nothing warns: read the estimate.
     """
-    request = make_request(
+    if not isinstance(system, System):
+        raise TypeError(f"system must be a system such as SemilinearWave(...); got {system!r}.")
+    if enclosing_sweep.tracing.value and devices is not None:
+        raise ValueError("A solve inside a sweep takes no devices: give them to the sweep.")
+    layout = choose_layout(system, devices, is_default=method is None and h is None)
+    make = functools.partial(
+        make_request,
         system,
         y0,
         t_span,
@@ -108,12 +118,13 @@ def solve(
         t_eval=t_eval,
         observe=observe,
         max_steps=max_steps,
+        layout=layout,
     )
-    # The rows are filled in a loop, and then copied once.
-    needed = 2 * request.bytes_saved()
-    what = f"Saving {len(request.ts):,} times"
-    memory.require_memory(what, needed, memory.device_memory(memory.committed_device(request)))
-    attempts, request = request.most_attempts(), meshes.replicated(request)
+    request = meshes.replicated(make()) if layout.mesh is None else _split(make, layout)
+    window = None if store is None else _window(request, store)
+    footprint.require_room(request, window)
+    attempts = request.most_attempts()
+    needed = footprint.saved_bytes(request, None) + footprint.least_bytes(request)
 
     def traced(request: Request, throw: bool, progress: bool) -> tuple[Solution, Accuracy]:
         return meshes.with_automatic_sharding(
@@ -126,26 +137,58 @@ def solve(
         return enclosing_sweep.report(*traced(declared, False, False))
     if not is_eager(request):
         return traced(request, throw, progress and can_report())[0]
-    solution, accuracy = _solve_in_slices(request, progress)
+    if store is None or window is None:
+        solution, accuracy = solve_in_slices(request, progress)
+    else:
+        from .stored.run import solve_with_store
+
+        solution, accuracy = solve_with_store(request, store, window, progress)
     if np.asarray(solution.status.code) == Code.OK:
         warn_if_poor(accuracy, "The solution", request.labels.control)
         warn_if_dropped(solution.events)
     elif throw:
-        raise SolveError(_failure_message(request.system, solution), solution)
+        raise SolveError(_failure_message(request, solution), solution)
     return solution
 
 
-def _failure_message(system: System, solution: Solution) -> str:
+def _split(make: Callable[[], Request], layout: Layout) -> Request:
+    with on_host():
+        try:
+            with splitting(layout if len(layout.grid) > 1 else None):
+                request = make()
+        except TypeError:
+            # A function that is written with NumPy needs known coordinates, and so the whole grid.
+            request = make()
+    return placed(request, layout)
+
+
+def _window(request: Request, store: Any) -> int:
+    if not isinstance(store, str | os.PathLike):
+        raise TypeError(f"store must be the path of a folder; got {store!r}.")
+    if not is_eager(request):
+        raise ValueError(
+            "A solve under jit, vmap, grad or sweep cannot use a store: call it outside them, or "
+            "give the store to the sweep."
+        )
+    return footprint.rows_in_window(request)
+
+
+def _failure_message(request: Request, solution: Solution) -> str:
     message, status = f"The run {solution.status.message}", solution.status
     if int(status.code) in (Code.MAX_STEPS, Code.UNSTABLE) or solution._checkpoint is None:
         return message
-    return f"{message} {system.explain(solution._checkpoint['state'], status.time)}".rstrip()
+    if request.layout.slabs > 1:
+        # The explanation would take the whole field.
+        return message
+    state = jax.tree.map(np.asarray, solution._checkpoint["state"])
+    return f"{message} {request.system.explain(state, status.time)}".rstrip()
 
 
 def _declared_to_sweep(request: Request, throw: bool, progress: bool) -> Request:
     tol = concrete(request.setting) if request.labels.control == "tol" else 0.0
     call = enclosing_sweep.SolveCall(
         memory.size_in_bytes(request.state),
+        footprint.least_bytes(request),
         bool(throw),
         bool(progress),
         None if tol is None else float(tol),
@@ -158,48 +201,14 @@ def _declared_to_sweep(request: Request, throw: bool, progress: bool) -> Request
 def _solve_traced(
     request: Request, attempts: int | None, throw: bool, progress: bool, needed: int
 ) -> tuple[Solution, Accuracy]:
+    def whole_run(request: Request) -> tuple[Solution, Accuracy]:
+        integrator, start = begin(request)
+        run = integrate(integrator, start, attempts=attempts, report=report if progress else None)
+        if progress:
+            report(integrator, run.state, last=True)
+        if throw:
+            run = raise_on_failure(run)
+        return finish(request, integrator, Origin.of(start), run)
+
     memory.require_memory_when_batched(needed, request)
-    integrator, start = begin(request)
-    run = integrate(integrator, start, attempts=attempts, report=report if progress else None)
-    if progress:
-        report(integrator, run.state, last=True)
-    if throw:
-        run = raise_on_failure(run)
-    return finish(request, integrator, start, run)
-
-
-@jax.jit
-def _begin(request: Request) -> tuple[Integrator, LoopState, Run]:
-    integrator, start = begin(request)
-    return integrator, start, Run.starting(integrator, start)
-
-
-@functools.partial(jax.jit, donate_argnums=1)
-def _run_slice(integrator: Integrator, run: Run, pause_at: Int[Array, ""]) -> Run:
-    return run_open(integrator, run, pause_at=pause_at)
-
-
-_finish = jax.jit(finish)
-
-
-def _solve_in_slices(request: Request, progress: bool) -> tuple[Solution, Accuracy]:
-    integrator, start, run = _begin(request)
-    bar = open_bar("solve") if progress else None
-    done, steps = 0, min(max(_BYTES_IN_FIRST_SLICE // memory.size_in_bytes(start.main), 1), 256)
-    try:
-        while True:
-            began = time.perf_counter()
-            done += steps
-            run = _run_slice(integrator, run, np.asarray(done))
-            finished = int(run.upcoming) > integrator.saves
-            if bar is not None:
-                show_fraction(
-                    bar, float(fraction_done(request.span, np.asarray(run.state.current.t)))
-                )
-            if finished:
-                return _finish(request, integrator, start, run)
-            growth = _SECONDS_PER_SLICE / max(time.perf_counter() - began, 1e-6)
-            steps = max(int(steps * min(growth, 16)), 1)
-    finally:
-        if bar is not None:
-            bar.close()
+    return tiled(whole_run, request.layout)(request)

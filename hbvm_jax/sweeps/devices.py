@@ -3,7 +3,7 @@
 import functools
 import queue
 import threading
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Generator
 from typing import Any
 
 import jax
@@ -19,15 +19,6 @@ from .members import Leaves, Members
 from .schedule import Batch
 from .stoppable import call_stoppably, new_flag
 from .workers import Workers
-
-
-def choose_devices(devices: Sequence[Any] | None) -> list[Any]:
-    if devices is None:
-        return jax.devices()
-    chosen: list[Any] = list(devices) if np.iterable(devices) else [devices]
-    if not chosen or not all(isinstance(device, jax.Device) for device in chosen):
-        raise TypeError(f"devices must be a list taken from jax.devices(); got {devices!r}.")
-    return chosen
 
 
 def count_workers(devices: list[Any]) -> int:

@@ -5,11 +5,7 @@ then the stored numbers decide: a few of them if the Python code is the same, an
 """
 
 import hashlib
-import importlib.metadata
-import os
-import platform
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -17,6 +13,7 @@ import numpy as np
 from jax.experimental import multihost_utils
 
 from ..stepping.enclosing_sweep import Solves
+from ..tracing.environment import environment
 from .members import Indices, Leaves, Members
 from .source import source_digest
 
@@ -32,13 +29,13 @@ class Identity:
     def __init__(
         self, function: Callable[..., Any], members: Members, solves: list[Solves]
     ) -> None:
-        programs = [variant.function for variant in members.variants]
+        programs = [variant.traced for variant in members.variants]
         fingerprints = "".join(program.fingerprint() for program in programs)
         #: As a store keeps it.
         self.record = {
             "function": hashlib.sha256(fingerprints.encode()).hexdigest(),
             "source": source_digest((function, members.axes)),
-            "environment": _environment(),
+            "environment": environment(),
         }
         self._calls_back = any(_CALLBACKS & staged.program.primitives for staged in programs)
         self._bookkeeping = frozenset().union(*(found.bookkeeping for found in solves))
@@ -106,23 +103,3 @@ def _tells_apart(rows: np.ndarray, accuracy: float) -> bool:
     return bool(np.any(numbers != np.round(numbers))) and not all(
         _agree(row, rows[0], accuracy) for row in rows[1:]
     )
-
-
-def _environment() -> str:
-    """Everything besides the user's function that its traced program depends on."""
-    sources = hashlib.sha256()
-    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
-        sources.update(path.read_bytes())
-    versions = (
-        f"jax {jax.__version__}, numpy {np.__version__}, "
-        f"equinox {importlib.metadata.version('equinox')}, hbvm_jax {sources.hexdigest()[:12]}"
-    )
-    return f"{versions}, {platform.machine()}, {jax.default_backend()}, LAPACK {_lapack()}"
-
-
-def _lapack() -> str:
-    """A program may hold eigenvectors, whose last bits depend on the processor and its threads."""
-    probe = np.linalg.svd(np.random.default_rng(0).random((32, 32)))[0]
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    threads = [os.environ.get(f"{name}_NUM_THREADS") for name in ("OMP", "OPENBLAS", "MKL")]
-    return hashlib.sha256(repr((probe.tobytes(), cores, threads)).encode()).hexdigest()[:8]

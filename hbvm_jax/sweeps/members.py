@@ -22,6 +22,8 @@ from .estimates import with_accuracy
 
 Indices = Int[np.ndarray, " members"]
 Leaves = list[np.ndarray]
+#: Of the checkpoints, those to keep; None for all.
+Keys = tuple[str, ...] | None
 
 MOST_MEMBERS = 20_000_000
 # Each takes about a second to trace, and several to compile.
@@ -32,6 +34,9 @@ _MOST_PROGRAMS = 10_000
 class Variant:
     """The members that share a value on every axis that cannot be traced, and so one program."""
 
+    #: The user's function, whose solutions have all their checkpoints.
+    traced: Staged
+    #: With those that the sweep keeps.
     function: Staged
     #: The same, which returns the `Members.leaves`.
     with_accuracy: Staged
@@ -61,9 +66,21 @@ class Members:
     @property
     def estimates(self) -> list[int]:
         """The places among `leaves` of the solutions' error estimates, and of the member's."""
+        return [*self._places("error_estimate"), len(self.leaves) - 1]
+
+    @property
+    def checkpoints(self) -> list[int]:
+        """The places among `leaves` of what the solutions need to be continued."""
+        return self._places("_checkpoint")
+
+    def without_checkpoints(self) -> "Members":
+        variants = [_variant(x.traced, len(self.traced), x.members, ()) for x in self.variants]
+        return dataclasses.replace(self, variants=variants, outputs=_trimmed(self.outputs, ()))
+
+    def _places(self, field: str) -> list[int]:
         numbered = jax.tree.unflatten(jax.tree.structure(self.outputs), range(len(self.leaves) - 1))
         solutions = filter(is_solution, jax.tree.leaves(numbered, is_leaf=is_solution))
-        return [*jax.tree.leaves([x.error_estimate for x in solutions]), len(self.leaves) - 1]
+        return jax.tree.leaves([getattr(x, field) for x in solutions])
 
     def __len__(self) -> int:
         return math.prod(self.shape)
@@ -125,14 +142,14 @@ def _trace(
     shape = tuple(len(values) for values in axes.values())
     numbers = np.arange(math.prod(shape)).reshape(shape)
     fixed = {name: values.tolist() for name, values in axes.items() if name not in traced}
-    if (programs := math.prod(map(len, fixed.values()))) > _MOST_PROGRAMS:
+    if (count := math.prod(map(len, fixed.values()))) > _MOST_PROGRAMS:
         raise ValueError(
-            f"The values of {' and '.join(fixed)} cannot be traced, and need {programs:,} "
+            f"The values of {' and '.join(fixed)} cannot be traced, and need {count:,} "
             f"programs; the limit is {_MOST_PROGRAMS:,}. Use fewer, or floats, which share one."
         )
     examples = [jax.ShapeDtypeStruct(axes[name].shape[1:], axes[name].dtype) for name in traced]
 
-    def variant(choice: dict[str, int]) -> Variant:
+    def program(choice: dict[str, int]) -> tuple[Staged, Indices]:
         def member(*values: jax.Array) -> PyTree:
             settings = {name: fixed[name][index] for name, index in choice.items()}
             output = function(**dict(zip(traced, values, strict=True)), **settings)
@@ -141,30 +158,54 @@ def _trace(
         with enclosing_sweep.tracing(True):
             staged = arguments.stage_function("The swept function", member, *examples)
         chosen = numbers[tuple(choice.get(name, slice(None)) for name in axes)].ravel()
-        return Variant(staged, stage(functools.partial(with_accuracy, staged), *examples), chosen)
+        return staged, chosen
 
     choices = itertools.product(*(range(len(values)) for values in fixed.values()))
-    variants = [variant(dict(zip(fixed, choice, strict=True))) for choice in choices]
-    return Members(axes, traced, variants, _common_outputs(variants, list(fixed)))
+    programs = [program(dict(zip(fixed, choice, strict=True))) for choice in choices]
+    kept = _common_checkpoint([staged.program.outputs for staged, _ in programs], list(fixed))
+    variants = [_variant(staged, len(traced), chosen, kept) for staged, chosen in programs]
+    return Members(axes, traced, variants, _common_outputs(variants))
+
+
+def _variant(traced: Staged, axes: int, members: Indices, kept: Keys) -> Variant:
+    inputs = traced.program.inputs
+    function, examples = traced, inputs[len(inputs) - axes :]
+    if kept is not None:
+        function = stage(lambda *values: _trimmed(traced(*values), kept), *examples)
+    return Variant(
+        traced, function, stage(functools.partial(with_accuracy, function), *examples), members
+    )
+
+
+def _trimmed(output: PyTree, kept: Keys) -> PyTree:
+    def trim(leaf: Any) -> Any:
+        if kept is None or not is_solution(leaf) or leaf._checkpoint is None:
+            return leaf
+        return dataclasses.replace(leaf, _checkpoint={x: leaf._checkpoint[x] for x in kept} or None)
+
+    return jax.tree.map(trim, output, is_leaf=is_solution)
+
+
+def _common_checkpoint(outputs: list[PyTree], names: list[str]) -> Keys:
+    """As much as has the same shapes for all members. Those of two methods have not."""
+    for kept in None, ("state",), ():
+        if len({repr(describe_outputs(_trimmed(output, kept))) for output in outputs}) == 1:
+            return kept
+    raise ValueError(
+        f"The output's shape changes along {' or '.join(names)}. Return something whose "
+        "shape does not, such as an error, or sweep each value separately."
+    )
 
 
 def _as_output(leaf: Any) -> Any:
     if is_solution(leaf):
-        # A checkpoint is several times the size of a state, and differs between methods.
-        return dataclasses.replace(leaf, _checkpoint=None)
+        return leaf
     if not eqx.is_array_like(leaf):
         raise TypeError(f"The swept function must return arrays or solutions; got {leaf!r}.")
     return jnp.asarray(leaf)
 
 
-def _common_outputs(variants: list[Variant], names: list[str]) -> PyTree[jax.ShapeDtypeStruct]:
-    outputs = [variant.function.program.outputs for variant in variants]
-    if len({repr(describe_outputs(output)) for output in outputs}) > 1:
-        raise ValueError(
-            f"The output's shape changes along {' or '.join(names)}. Return something whose "
-            "shape does not, such as an error, or sweep each value separately."
-        )
-
+def _common_outputs(variants: list[Variant]) -> PyTree[jax.ShapeDtypeStruct]:
     def merge(*nodes: Any) -> Any:
         if not is_solution(nodes[0]):
             return nodes[0]
@@ -175,6 +216,7 @@ def _common_outputs(variants: list[Variant], names: list[str]) -> PyTree[jax.Sha
         labels = dataclasses.replace(nodes[0]._labels, **merged)
         return dataclasses.replace(nodes[0], _labels=labels)
 
+    outputs = (variant.function.program.outputs for variant in variants)
     return jax.tree.map(merge, *outputs, is_leaf=is_solution)
 
 

@@ -6,6 +6,9 @@
 Format 2 adds, to the manifest, a digest of the source and an `id`; and to a batch, that id and the
 error estimates, as `estimate_i`. So a batch of format 1 is one whose estimates are unknown, and a
 store is migrated by writing its manifest anew.
+
+Format 3 adds the solutions' `checkpoints` to the manifest, and to a batch as `checkpoint_i`. A
+store that has none, or those of another release, goes on without any.
 """
 
 import contextlib
@@ -26,7 +29,7 @@ from ..tracing.arguments import summary
 from ..tracing.transforms import as_array
 from .members import Indices, Leaves, Members, describe_outputs
 
-FORMAT = 2
+FORMAT = 3
 Manifest = dict[str, Any]
 
 
@@ -36,16 +39,18 @@ class Store:
     ) -> None:
         self._folder, self._size = Path(folder), len(members)
         self._path, self._shapes = self._folder / "sweep.json", members.leaves
-        estimates = members.estimates
+        estimates, checkpoints = members.estimates, members.checkpoints
         #: The places of the outputs proper among a member's leaves.
-        self.outputs = [i for i in range(len(self._shapes)) if i not in estimates]
+        self.outputs = [i for i in range(len(self._shapes)) if i not in estimates + checkpoints]
         self._keys = {i: f"output_{n}" for n, i in enumerate(self.outputs)}
         self._keys |= {i: f"estimate_{n}" for n, i in enumerate(estimates)}
+        self._keys |= {i: f"checkpoint_{n}" for n, i in enumerate(checkpoints)}
         described = describe_outputs(members.outputs)
         self._manifest: Manifest = {
             "format": FORMAT,
             "axes": [[name, _as_text(values)] for name, values in members.axes.items()],
             "outputs": [described[i] for i in self.outputs],
+            "checkpoints": [described[i] for i in checkpoints],
             **identity,
         }
         self._manifest["id"] = _new_id(self._manifest)
@@ -145,6 +150,16 @@ class Store:
         if [x.shape for x in leaves] != shapes or not in_range:
             raise ValueError("the batch belongs to another sweep")
         return members, leaves
+
+
+def suits_checkpoints(folder: str | os.PathLike[str], members: Members) -> bool:
+    """Whether a store in `folder` has those of `members`. Its other faults are reported later."""
+    described = describe_outputs(members.outputs)
+    try:
+        stored = json.loads(Path(folder, "sweep.json").read_text()).get("checkpoints", [])
+    except (OSError, ValueError, AttributeError):
+        return True
+    return stored == [described[i] for i in members.checkpoints]
 
 
 def _restored(array: np.ndarray, like: jax.ShapeDtypeStruct) -> np.ndarray:

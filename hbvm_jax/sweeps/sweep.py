@@ -19,12 +19,12 @@ from ..stepping.progress import open_bar
 from ..tracing import arguments
 from ..tracing.transforms import is_eager
 from .collection import Results
-from .devices import Runner, choose_devices, count_workers
+from .devices import Runner, count_workers
 from .estimates import as_accuracy
 from .identity import Identity
 from .members import Members, trace_members
 from .schedule import Batch, schedule
-from .store import Store
+from .store import Store, suits_checkpoints
 
 
 def sweep(
@@ -57,15 +57,18 @@ def sweep(
     """
     if batch_size is not None:
         batch_size = arguments.integer("batch_size", batch_size, 1)
-    devices = choose_devices(devices)
+    devices = jax.devices() if devices is None else arguments.devices(devices)
     members = trace_members(function, axes)
     if not is_eager(([variant.function for variant in members.variants], members.axes)):
         if store is not None:
             raise ValueError("A sweep under jit, vmap or grad cannot use a store: leave it out.")
         return _assemble(members, _map_traced(members, batch_size))
 
-    needed = len(members) * memory.size_in_bytes(members.leaves)
-    memory.require_memory(f"Keeping {len(members):,} members", needed, host_memory())
+    # A checkpoint is several states large, and a solution can also go on from its last saved one.
+    fits = 2 * _bytes_kept(members) <= host_memory()
+    if not fits or (store is not None and not suits_checkpoints(store, members)):
+        members = members.without_checkpoints()
+    memory.require_memory(f"Keeping {len(members):,} members", _bytes_kept(members), host_memory())
     solves = [find_solves(v.function.program, len(members.traced)) for v in members.variants]
     calls = [call for found in solves for call in found.calls]
     results = Results(members)
@@ -105,6 +108,10 @@ def sweep(
     return result
 
 
+def _bytes_kept(members: Members) -> int:
+    return len(members) * memory.size_in_bytes(members.leaves)
+
+
 def _batches(
     members: Members,
     solves: list[Solves],
@@ -117,7 +124,8 @@ def _batches(
     available = min(map(memory.device_memory, local or [None]))
     for variant, found in zip(members.variants, solves, strict=True):
         new = schedule(members, variant, found, missing, batch_size, devices, workers)
-        needed = sum(batch.width for batch in new[:workers]) * 2 * found.peak_bytes
+        each = max([2 * found.peak_bytes, *(call.working_bytes for call in found.calls)])
+        needed = sum(batch.width for batch in new[:workers]) * each
         memory.require_memory("A batch", needed, available)
         batches += new
     return batches

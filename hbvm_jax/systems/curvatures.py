@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..tiling.placement import is_split, on_slabs
 from ..tracing.staging import Staged
 from ..tracing.transforms import is_traced, replace, without_derivative
 from .system import Scalar
@@ -23,18 +24,26 @@ def may_vary_in_space(potential: Staged, grid: tuple[int, ...]) -> bool:
 
 def read_curvatures(system: Any, span: Float[Array, "2"]) -> tuple[Curvatures, np.ndarray | None]:
     """V for a staged `FieldSystem`; and numbers that V is likely to resemble, if any are known."""
-    times: Any = np.zeros(1, span.dtype)
-    if system.potential.reads_last_argument:
-        times = span[0] + (span[1] - span[0]) * np.linspace(0, 1, _TIMES, dtype=span.dtype)
-    potential, times = without_derivative((system.potential, times))
+    with jax.ensure_compile_time_eval():
+        times: Any = np.zeros(1, span.dtype)
+        if system.potential.reads_last_argument:
+            times = span[0] + (span[1] - span[0]) * np.linspace(0, 1, _TIMES, dtype=span.dtype)
+        potential, times = without_derivative((system.potential, times))
     # Nothing else in the system enters V, and so nothing else must make it traced.
     system = replace(_with_typical_numbers(system), potential=potential)
-    curvatures = _least_curvatures(system, times)
-    if not is_traced(curvatures):
-        return (np.asarray(curvatures, float),) * 2
+    if not is_traced((system, times)):
+        return (_known_curvatures(system, times),) * 2
+    curvatures = on_slabs(_least_curvatures, system, times)
     if any(is_traced(x) and np.ndim(x) for x in potential.constants):
         return curvatures, None
-    return curvatures, np.asarray(_least_curvatures(*_with_typical_numbers((system, times))), float)
+    return curvatures, _known_curvatures(*_with_typical_numbers((system, times)))
+
+
+def _known_curvatures(system: Any, times: np.ndarray) -> Any:
+    """Now, even under jit."""
+    with jax.core.eval_context():
+        curvatures = on_slabs(_least_curvatures, system, times)
+    return curvatures if is_split(curvatures) else np.asarray(curvatures, float)
 
 
 @jax.jit

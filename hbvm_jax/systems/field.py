@@ -178,7 +178,7 @@ class FieldSystem(DensitySystem):
         else:
             own = jnp.asarray(np.unique(owners)[:, None] == owners, values.dtype)
             ones = own.reshape(*own.shape, *[1] * (values.ndim - 1)) * jnp.ones_like(values)[None]
-            means = jnp.mean((ones * jax.vmap(second)(ones)).reshape(*own.shape, -1), axis=-1)
+            means = jnp.mean(ones * jax.vmap(second)(ones), axis=range(2, ones.ndim))
             mean = (jnp.sum(means, axis=1) / jnp.sum(own, axis=1))[owners]
         # f″ may be unbounded where f′ is not, and the shift only affects speed.
         mean = jnp.where(jnp.isfinite(mean), mean, 0.0)
@@ -257,8 +257,8 @@ class FieldSystem(DensitySystem):
             return self
         if not may_vary_in_space(self.potential, self.space.shape):
             return self
+        curvatures = read_curvatures(replace(self, walls=None, force=None), span)
         with jax.ensure_compile_time_eval():
-            curvatures = read_curvatures(replace(self, walls=None, force=None), span)
             linear = self.quadratic, self.flow_matrix()
             trap = find_trap(self.space, self.components, *linear, *curvatures)
         if trap is None:

@@ -94,7 +94,7 @@ def from_impulses(
     places = _most_different(responses, basis)
     impulses = jax.nn.one_hot(places, math.prod(grid), dtype=y.dtype).reshape(2, *grid)
     first, second = (
-        as_dense(basis.to_modes(_from_origin(response, place, grid)), basis)
+        _from_origin(as_dense(basis.to_modes(response), basis), place, basis)
         for response, place in zip(responses(impulses), places, strict=True)
     )
     return FrozenCoefficients(first, second, basis)
@@ -120,8 +120,16 @@ def _most_different(responses: Callable[[Array], Array], basis: FourierBasis) ->
         return jnp.argmax(jnp.sum(importance * jnp.abs(local - reference[..., None]), axis=(0, 1)))
 
     first = farthest(jnp.mean(local, axis=-1))
-    return jnp.stack([first, farthest(local[..., first])])
+    # An index would gather a field that is split.
+    is_first = jnp.arange(local.shape[-1]).reshape(1, 1, -1) == first
+    return jnp.stack([first, farthest(jnp.sum(jnp.where(is_first, local, 0), axis=-1))])
 
 
-def _from_origin(values: Array, place: Array, grid: tuple[int, ...]) -> Array:
-    return jnp.roll(values, -jnp.stack(jnp.unravel_index(place, grid)), range(-len(grid), 0))
+def _from_origin(response: Dense, place: Array, basis: FourierBasis) -> Dense:
+    """The `response` to an impulse at `place`, moved so that this lies at the origin."""
+    for index, j, n in zip(
+        jnp.unravel_index(place, basis.shape), basis.indices, basis.shape, strict=True
+    ):
+        angle = 2 * np.pi / n * (index * j.astype(index.dtype) % n).astype(real_dtype())
+        response = times(jax.lax.complex(jnp.cos(angle), jnp.sin(angle)), response)
+    return response

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..spaces import Space, calculus
-from ..tracing.transforms import epsilon, times, totals
+from ..tracing.transforms import accurate_sum, epsilon, scrambled, times, totals
 from .system import Modes, Scalar, System, Values
 
 # A mode counts as slow up to this multiple of the lowest frequency.
@@ -36,10 +36,18 @@ class GridSystem(System):
     def total(self, values: Values) -> Scalar:
         return self.space.cell * self.quadrature(values)
 
+    def total_less_inner(self, values: Values, a: Modes, b: Modes) -> Scalar:
+        if len(self.space.shape) == 1:
+            return super().total_less_inner(values, a, b)
+        # The round-off of sums this long would set the steps, and depends on how they are divided.
+        on_grid = calculus.weighted(self.space.basis, jnp.sum(values, axis=0))
+        in_modes = times(self.space.basis.weights, jnp.sum(a * b, axis=0))
+        return self.space.cell * (accurate_sum(on_grid) - accurate_sum(in_modes))
+
     def magnitude(self, modes: Modes, leading: int = 0) -> Float[Array, "..."]:
         # The sum of the amplitudes bounds the largest value, and needs no transform.
         amplitudes = times(self.space.amplitudes(), jnp.abs(modes))
-        return jnp.sum(amplitudes.reshape(*modes.shape[:leading], -1), axis=-1)
+        return jnp.sum(amplitudes, axis=range(leading, modes.ndim))
 
     def norms(self, *positions: Modes) -> tuple[Scalar, ...]:
         return totals(*(times(self.space.amplitudes(), modes) for modes in positions))
@@ -59,6 +67,10 @@ class GridSystem(System):
         )
         return self.space.cell * math.prod(sizes)
 
+    def noise(self, y: Modes) -> Modes:
+        # A table would be whole on every device.
+        return scrambled(y.shape, y.dtype) if len(self.space.shape) > 1 else super().noise(y)
+
     def perturbation(self, y: Modes) -> Modes:
         """As smooth as `y`, with the slowest modes added; all modes, if `y` is uniform."""
         squares = self.space.eigenvalues() ** (1 if self.separable else 2)
@@ -66,7 +78,7 @@ class GridSystem(System):
         uniform = jnp.max(spectrum) <= 64 * epsilon() * jnp.max(jnp.abs(y))
         lowest = jnp.min(jnp.where(squares > 0, squares, jnp.finfo(y.dtype).max ** 0.5))
         slow = jnp.exp(-squares / (_SLOW_FREQUENCIES**2 * lowest))
-        noise = self.to_modes(self.to_values(super().perturbation(y)))
+        noise = self.to_modes(self.to_values(self.noise(y)))
         shaped = spectrum / jnp.where(uniform, 1.0, jnp.max(spectrum)) * noise + times(slow, noise)
         change = jnp.where(uniform, noise, shaped)
         return change / self.magnitude(change)

@@ -14,10 +14,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ..results.status import Code
+from ..tiling.placement import is_split
 from ..tracing import arguments
 from ..tracing.forward_mode import with_forward_mode
 from ..tracing.staging import Staged
-from ..tracing.transforms import batch_max, epsilon, fraction, is_eager, real_dtype, replace
+from ..tracing.transforms import batch_max, dots, epsilon, fraction, is_eager, real_dtype, replace
 from .system import Dynamics, Modes, Scalar, System, Values
 
 AnySystem = TypeVar("AnySystem", bound=System)
@@ -44,6 +45,7 @@ def with_invariants(system: AnySystem, conserve: Any, state: PyTree[Array], t: A
     system = replace(system, invariants=staged)
     if (
         is_eager((system, state, t))
+        and not any(map(is_split, jax.tree.leaves(state)))
         and (false := np.asarray(_false_claims(system, state, t))).any()
     ):
         i = owners[int(np.argmax(false))]
@@ -106,8 +108,8 @@ def _changing_near(system: System, y: Modes, t: Scalar) -> Bool[Array, " invaria
 
 def _changing(system: System, y: Modes, t: Scalar) -> Bool[Array, " invariants"]:
     # The slope along a scrambled y′ is a lower bound on the terms, and needs no gradients.
-    rate, weights = system.rate(y, t), np.random.default_rng(0).uniform(-1, 1, y.shape)
-    directions = system.to_values(jnp.stack([rate, weights.astype(y.dtype) * rate]))
+    rate = system.rate(y, t)
+    directions = system.to_values(jnp.stack([rate, system.noise(y) * rate]))
     _, slope = jax.linearize(functools.partial(invariants_at, system), t, system.to_values(y))
     along, across = jnp.abs(jax.vmap(slope)(jnp.array([1, 0], t.dtype), directions))
     suspect = along > _tolerance(system) * across
@@ -117,7 +119,7 @@ def _changing(system: System, y: Modes, t: Scalar) -> Bool[Array, " invariants"]
 
 def _beyond_rounding(system: System, y: Modes, t: Scalar) -> Bool[Array, " invariants"]:
     # Near an equilibrium y′ is only what is left of larger terms.
-    signs = np.random.default_rng(0).choice([-1, 1], y.shape).astype(y.dtype)
+    signs = jnp.sign(system.noise(y))
     _, cancelled = jax.jvp(lambda y: system.rate(y, t), (y,), (signs * y,))
     rate, terms = _rates(system, y, t, jnp.nan_to_num(cancelled, posinf=0, neginf=0))
     position = system.position(y)
@@ -135,12 +137,14 @@ def _rates(system: System, y: Modes, t: Scalar, extra: Modes) -> tuple[Array, Ar
     # What the ends prescribe may move.
     explicit, gradients = jax.jacrev(invariants, (0, 1))(t, y)
     # The parts of a state, such as q and p, have units of their own.
-    gradients, rate, extra = (
-        x.reshape(-1, len(system.names), y.size // len(system.names))
-        for x in (gradients, system.rate(y, t), extra)
-    )
-    squares = jnp.sum(gradients**2, axis=2) * jnp.sum(rate**2 + extra**2, axis=2)
-    return jnp.abs(explicit + jnp.sum(gradients * rate, axis=(1, 2))), jnp.sum(squares**0.5, axis=1)
+    rate = system.rate(y, t)[None]
+
+    def by_part(terms: Array) -> Float[Array, "rows parts"]:
+        rows = jnp.sum(terms, axis=range(2, terms.ndim))
+        return jnp.sum(rows.reshape(len(rows), len(system.names), -1), axis=2)
+
+    squares = by_part(gradients**2) * by_part(rate**2 + extra[None] ** 2)
+    return jnp.abs(explicit + dots(gradients, rate)), jnp.sum(squares**0.5, axis=1)
 
 
 def _tolerance(system: System) -> float:

@@ -9,6 +9,7 @@ from jaxtyping import Array, PyTree
 
 from ..results.trajectory import COORDINATES
 from ..spaces import Space
+from ..tiling.placement import known_if_whole, on_slabs
 from ..tracing import arguments
 from .components import Components
 
@@ -43,13 +44,19 @@ def sampled(name: str, tree: PyTree, shape: tuple[int, ...], call: Call) -> PyTr
 
 def initial_fields(name: str, tree: PyTree, space: Space, is_complex: bool = False) -> PyTree:
     """Each is complex if its values are, or if `is_complex`."""
-    return _filled(_initial(name, tree, space), space, is_complex)
+    return on_slabs(lambda tree: _filled(_initial(name, tree, space), space, is_complex), tree)
 
 
 def initial_pair(
     names: Sequence[str], state: Any, space: Space, is_complex: bool = False
 ) -> tuple[PyTree, PyTree]:
     """Two like pytrees of fields. One number may stand for either."""
+    return on_slabs(lambda state: _pair(names, state, space, is_complex), state)
+
+
+def _pair(
+    names: Sequence[str], state: Any, space: Space, is_complex: bool
+) -> tuple[PyTree, PyTree]:
     parts = [
         _initial(*x, space) for x in zip(names, arguments.pair("y0", state, names), strict=True)
     ]
@@ -80,8 +87,7 @@ def _initial(name: str, tree: PyTree, space: Space) -> PyTree[Array]:
 
 def on_grid(name: str, evaluate: Callable[[], Any]) -> Any:
     try:
-        # Under jit too, a function of known coordinates alone may then use NumPy.
-        with jax.ensure_compile_time_eval():
+        with known_if_whole():
             return evaluate()
     except (TypeError, ValueError) as error:
         raise TypeError(

@@ -136,6 +136,10 @@ class Dynamics(eqx.Module):
         """The sum over the values such that `inner` is the total of a product."""
         return jnp.sum(values)
 
+    def total_less_inner(self, values: Values, a: Modes, b: Modes) -> Scalar:
+        """The difference of two sums over rows that nearly cancel."""
+        return self.total(values) - self.inner(a, b)
+
     def magnitude(self, modes: Modes, leading: int = 0) -> Float[Array, "..."]:
         """The size of each component, or one for a whole field. `leading` axes are kept."""
         return jnp.abs(modes)
@@ -244,6 +248,10 @@ class System(Dynamics):
 
     def perturbation(self, y: Modes) -> Modes:
         """A change of `y` of size about one, in no special direction."""
+        return self.noise(y)
+
+    def noise(self, y: Modes) -> Modes:
+        """Numbers between −1 and 1, the same in every run."""
         return jnp.asarray(np.random.default_rng(0).uniform(-1, 1, y.shape), y.dtype)
 
     def energy(self, state: PyTree, t: ArrayLike = 0.0) -> Scalar:

@@ -7,6 +7,8 @@ V₁, V₂, … are added to Λ and taken from the potential, so the equation is
 are. They are therefore chosen freely, and have no derivative.
 """
 
+import functools
+import operator
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -20,7 +22,8 @@ from ..spaces import Space
 from ..spaces.adapted import AdaptedSpace, adapted_basis, eigenpairs
 from ..spaces.axis import Axis
 from ..spaces.mode_matrix import ModeMatrix, Multiplier, Place
-from ..tracing.transforms import as_array, concrete, is_traced, real_dtype
+from ..tiling.placement import is_split, joined
+from ..tracing.transforms import as_array, concrete, epsilon, is_traced, real_dtype
 from .components import Components
 from .separated import constant_terms, on_axis, separated
 
@@ -66,8 +69,9 @@ def find_trap(
 
     xp: Any = jnp if is_traced((curvatures, parts.scales)) else np
     leaders, member = np.unique(groups, return_inverse=True)
-    shared = xp.stack([curvatures[groups == leader].mean(axis=0) for leader in leaders])
-    if xp is np and all(np.array_equal(x, x[[0] * len(x)]) for x in (shared, *parts.lines)):
+    means = [curvatures[groups == leader].mean(axis=0) for leader in leaders]
+    shared = (jnp if is_split(curvatures) else xp).stack(means)
+    if xp is np and all((x == x[:1]).all() for x in (shared, *parts.lines)):
         leaders, member, shared = leaders[:1], 0 * member, shared[:1]
     wells, offset = _separable_part(shared, axes)
 
@@ -116,10 +120,13 @@ def _trapped_axes(space: Space, typical: np.ndarray | None, traced: bool) -> lis
         return half_turns > max(_FEWEST_HALF_TURNS, cost) and axis.points <= most
 
     trapped = [i for i, axis in axes if is_worthwhile(i, axis)]
-    rest = typical - sum(on_axis(wells[i], i, len(axes)) for i in trapped)
+    rest = functools.reduce(
+        operator.sub, (on_axis(wells[i], i, len(axes)) for i in trapped), typical
+    )
 
     def spread(values: np.ndarray) -> float:
-        return np.ptp(values.reshape(len(values), -1), axis=1).max()
+        grid = tuple(range(1, values.ndim))
+        return float((values.max(axis=grid) - values.min(axis=grid)).max())
 
     return trapped if spread(rest) < 0.6 * spread(typical) else []
 
@@ -127,9 +134,20 @@ def _trapped_axes(space: Space, typical: np.ndarray | None, traced: bool) -> lis
 def _separable_part(curvatures: Curvatures, axes: Sequence[int]) -> tuple[dict[int, Any], Any]:
     """The least-squares wells, each with its bottom at zero; and V's own lowest value."""
     grid = range(1, curvatures.ndim)
-    means = {i: curvatures.mean(axis=tuple(a for a in grid if a != i + 1)) for i in axes}
+    means = {i: joined(curvatures.mean(axis=tuple(a for a in grid if a != i + 1))) for i in axes}
     wells = {i: mean - mean.min(axis=1, keepdims=True) for i, mean in means.items()}
-    return wells, curvatures.min(axis=tuple(grid))
+    if len(grid) > 1:
+        wells = {i: _rounded(well) for i, well in wells.items()}
+    return wells, joined(curvatures.min(axis=tuple(grid)))
+
+
+def _rounded(well: Any) -> Any:
+    """The last bits of a mean depend on the devices, and could change the choice of modes."""
+    if is_traced(well):
+        return well
+    _, exponent = np.frexp(well.max())
+    unit = np.ldexp(epsilon() ** 0.625, exponent)
+    return np.round(np.asarray(well, float) / unit) * unit
 
 
 def _groups(components: Components, couplings: list[Place]) -> np.ndarray:

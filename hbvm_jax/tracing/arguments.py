@@ -88,6 +88,17 @@ def between(name: str, value: Any, lower: float, upper: float) -> Any:
     return array
 
 
+def devices(given: Any) -> list[Any]:
+    chosen = (
+        list(np.ravel(given) if isinstance(given, np.ndarray) else given)
+        if np.iterable(given)
+        else [given]
+    )
+    if not chosen or not all(isinstance(device, jax.Device) for device in chosen):
+        raise TypeError(f"devices must be a list taken from jax.devices(); got {given!r}.")
+    return chosen
+
+
 def as_pytree(name: str, function: Any) -> Callable[..., Any]:
     """Make a plain function a pytree without leaves, so that it can pass through `jax.jit`."""
     if not callable(function):

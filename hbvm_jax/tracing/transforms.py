@@ -12,6 +12,9 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PyTree, Shaped
 
 Tree = TypeVar("Tree")
 
+# From this size on, a reduction that is vectorised is worth its kernels.
+_LONG = 2**17
+
 
 def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
@@ -87,6 +90,15 @@ def times(factor: ArrayLike, array: Array) -> Array:
     return jnp.broadcast_to(jnp.asarray(factor, array.dtype), array.shape) * array
 
 
+def dots(a: Float[Array, "#rows ..."], b: Float[Array, "#rows ..."]) -> Float[Array, " rows"]:
+    """The dot product of each pair of rows. Flattening them would gather a field that is split."""
+    return jnp.sum(a * b, axis=range(1, a.ndim))
+
+
+def scaled_rows(factors: Float[Array, " rows"], rows: Float[Array, "#rows ..."]) -> Array:
+    return factors.reshape(-1, *[1] * (rows.ndim - 1)) * rows
+
+
 def fraction(part: Float[ArrayLike, "..."], whole: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
     """part/whole for numbers that are not negative: at most one, and zero for 0/0."""
     part, whole = jnp.broadcast_arrays(part, whole)
@@ -100,6 +112,8 @@ def without_derivative(tree: Tree) -> Tree:
 
 def largest(*arrays: Float[Array, "*shape"]) -> tuple[Float[Array, ""], ...]:
     """The largest magnitude in each array, in one kernel. A `max` would take three for each."""
+    if arrays[0].size >= _LONG:
+        return tuple(jnp.max(jnp.abs(array)) for array in arrays)
     return _reduce_magnitudes(jnp.maximum, arrays)
 
 
@@ -118,6 +132,42 @@ def _reduce_magnitudes(operation: Any, arrays: tuple[Array, ...]) -> tuple[Float
             range(arrays[0].ndim),
         )
     )
+
+
+def accurate_sum(terms: Float[Array, "*lines n"]) -> Float[Array, ""]:
+    """With about one rounding, in whatever order the terms are added.
+
+    Adding and subtracting a large number leaves the multiples of its last bit, whose sum is exact.
+    """
+
+    def split(terms: Array, axis: int | None) -> tuple[Array, Array]:
+        count = terms.size if axis is None else terms.shape[axis]
+        large = jax.lax.stop_gradient(2 * count * jnp.max(jnp.abs(terms), axis, keepdims=True))
+        leading = jax.lax.optimization_barrier(terms + large) - large
+        return jnp.sum(leading, axis), jnp.sum(terms - leading, axis)
+
+    # Line by line first, so that no pass over a whole field is needed to find its largest term.
+    lines, rest = split(jax.lax.optimization_barrier(terms), -1)
+    leading, more = split(lines, None)
+    return leading + (more + jnp.sum(rest))
+
+
+def scrambled(shape: tuple[int, ...], dtype: Any) -> Float[Array, "*shape"]:
+    """Numbers between −1 and 1 with no pattern, from a hash of their indices.
+
+    The program computes them, each device its own; and stores count on their staying the same.
+    """
+
+    def mixed(bits: Any) -> Any:
+        for shift, factor in (16, 0x7FEB352D), (15, 0x846CA68B):
+            bits = (bits ^ (bits >> np.uint32(shift))) * np.uint32(factor)
+        return bits
+
+    bits = jnp.ones(shape, np.uint32)
+    for i, n in enumerate(shape):
+        line = mixed(np.arange(n, dtype=np.uint32) * np.uint32(64) + np.uint32(i + 1))
+        bits += jax.lax.broadcast_in_dim(line, shape, [i])
+    return (mixed(bits) >> np.uint32(8)).astype(dtype) * 2.0**-23 - 1
 
 
 def padded(valid: Bool[Array, " rows"], rows: Shaped[Array, "rows ..."]) -> Array:

@@ -6,13 +6,14 @@ import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import hbvm_jax as hb
 from hbvm_jax.results import files
-from tests.helpers import FIXTURES, distance, ripple, start_python
+from tests.helpers import FIXTURES, distance, final, ripple, start_python
 
 AXES = {"a": np.linspace(1, 2, 6)}
 
@@ -123,7 +124,7 @@ def test_a_store_of_format_1_opens(tmp_path, batches):
         assert distance(result.values.ys[0][:, -1], 2 - 2 * np.array(axes["a"])) < 1e-15
         for estimate in result.error_estimate, result.values.error_estimate:
             assert np.isnan(estimate["time"]).tolist() == [True] * 3 + [False] * 3
-    assert json.loads((store / "sweep.json").read_text())["format"] == 2
+    assert json.loads((store / "sweep.json").read_text())["format"] == 3
 
 
 def test_a_store_of_format_2_opens(tmp_path, batches):
@@ -159,7 +160,7 @@ def test_a_store_whose_steps_another_release_chose_opens(tmp_path, batches):
 def test_a_newer_or_damaged_manifest_is_refused(tmp_path):
     hb.sweep(lambda a: jnp.sin(a), AXES, store=tmp_path)
     manifest = tmp_path / "sweep.json"
-    for text, reason in (json.dumps({"format": 3}), "newer hbvm_jax"), ("{", "damaged"):
+    for text, reason in (json.dumps({"format": 4}), "newer hbvm_jax"), ("{", "damaged"):
         manifest.write_text(text)
         with pytest.raises(ValueError, match=reason):
             hb.sweep(lambda a: jnp.sin(a), AXES, store=tmp_path)
@@ -218,3 +219,15 @@ def test_half_precision_is_stored(tmp_path):
     for _ in range(2):
         result = hb.sweep(lambda a: (2 * a).astype(jnp.bfloat16), axes, store=tmp_path)
         assert (result.values.dtype, result.values.tolist()) == (jnp.bfloat16, [3, 5])
+
+
+def test_the_solutions_in_a_store_of_any_format_can_be_continued(tmp_path):
+    def free(a, y0=(0.0, 1.0), span=(0, 2), h=0.5):
+        return hb.solve(hb.MechanicalSystem(lambda q: a * q), y0, span, h=h)
+
+    for name, a, h in ("store-2", [0.25, 0.5, 0.75, 1.0], 0.5), ("store-3", [0.25, 0.5], 0.75):
+        store = shutil.copytree(FIXTURES / name, tmp_path / name)
+        result = hb.sweep(lambda a, h=h: free(a, h=h), {"a": a}, store=store)
+        assert (result.values._checkpoint is None) == (name == "store-2")
+        rest = free(0.5, jax.tree.map(lambda x: x[1], result.values), (2, 3), h)
+        assert distance(final(rest), (0.75, -0.5)) < 1e-14

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import hbvm_jax as hb
-from tests.helpers import distance, ripple, slope
+from tests.helpers import RIPPLE, distance, ripple, slope
 
 
 def run(strength, h=0.1):
@@ -100,3 +100,24 @@ def test_many_members_and_one_bar(capsys):
 def test_bad_sweeps_are_explained(function, axes, options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         hb.sweep(function, axes, **options)
+
+
+def test_its_solutions_can_be_continued():
+    def run(a, y0=RIPPLE, span=(0, 0.55)):
+        return ripple(span, y0, strength=a, observe=lambda t, y: y[0][3])
+
+    first = hb.sweep(run, {"a": [1.0, 2.0]})
+    for result in first, hb.load(first.to_xarray()):
+        rest = run(2.0, jax.tree.map(lambda x: x[1], result.values), (0.55, 1))
+        # It takes the steps of a whole run: from 0.5 on, and not from 0.55.
+        assert rest.stats["steps"] == 5
+        assert distance(rest.ys[-1], run(2.0, span=(0, 1)).ys[-1]) < 1e-15
+    with pytest.raises(ValueError, match="jax.vmap, or take member i"):
+        run(2.0, first.values, (0.55, 1))
+
+
+@pytest.mark.slow
+def test_the_solutions_of_several_methods_are_continued_as_a_batch():
+    result = hb.sweep(lambda s: ripple(method=hb.HBVM(2 * s, s)), {"s": [4, 5]})
+    rest = jax.vmap(lambda earlier: ripple((1, 2), earlier))(result.values)
+    assert distance(rest.ys[0][:, -1], np.asarray(ripple((0, 2)).ys[0])[-1:]) < 1e-9

@@ -12,7 +12,7 @@ from ..ground_state import GroundState
 from ..status import Status
 from ..trajectory import is_solution
 
-FORMAT = 4
+FORMAT = 5
 Layout = dict[str, Any]
 Path = tuple[str, ...]
 
@@ -59,6 +59,16 @@ def decode(layout: Layout, leaf: Callable[[Layout], Any]) -> PyTree:
     if layout["kind"] == "record":
         return _record_type(tuple(map(str, keys)))(*children)
     return tuple(children) if layout["kind"] == "tuple" else children
+
+
+def leaves(layout: Layout) -> list[Layout]:
+    if layout["kind"] == "none":
+        return []
+    return (
+        [x for part in layout["children"] for x in leaves(part)]
+        if "children" in layout
+        else [layout]
+    )
 
 
 @functools.cache

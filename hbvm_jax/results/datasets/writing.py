@@ -65,9 +65,9 @@ class _Writer:
         return self.array(name, leaf, _numbered(name, leaf.ndim - len(self.batch)))
 
     def array(self, name: str, values: Any, dims: Dims = ()) -> Layout:
-        name = self._unused(name)
+        name, values = self._unused(name), np.asarray(values)
         self.variables[name] = (*self.batch, *dims), as_array(values)
-        return {"kind": "array", "name": name, "dtype": np.asarray(values).dtype.name}
+        return {"kind": "array", "name": name, "dtype": values.dtype.name}
 
     def estimate(self, prefix: str, estimate: dict[str, Any]) -> Layout:
         parts = {key: self.array(f"{prefix}error_estimate_{key}", x) for key, x in estimate.items()}
@@ -115,7 +115,7 @@ class _Writer:
                 "count": self.array(f"{prefix}event_count", events.count),
                 "ys": encode(events.ys, functools.partial(saved, rows=rows, kind="event_")),
             }
-        self.array(f"{prefix}work", solution.work, (time,))
+        layout["work"] = self.array(f"{prefix}work", solution.work, (time,))
         self.array(f"{prefix}ok", solution.ok)
         self.array(f"{prefix}status", np.asarray(solution.status.message, str))
         settings = np.unique(solution._setting)

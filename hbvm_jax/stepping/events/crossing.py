@@ -15,7 +15,7 @@ from ...methods.method import Count, Flag, Interval, code_unless, within
 from ...results.status import Code
 from ...systems.system import Modes, Scalar, System
 from ...tracing.staging import Staged
-from ...tracing.transforms import batch_max, epsilon, select, without_derivative
+from ...tracing.transforms import batch_max, dots, epsilon, scaled_rows, select, without_derivative
 from ..adaptive import DECISION
 from ..controller import Attempt
 from ..node import Approach, Node
@@ -165,15 +165,14 @@ def _leave(
         value_at(surfaces, system, t, y),
     )
     normals = jnp.nan_to_num(jax.jacrev(lambda y: value_at(surfaces, system, t, y))(y))
-    normals = normals.reshape(len(values), -1)
-    own, lengths = normals[surface], jnp.sum(normals**2, axis=1)
-    along = jnp.sum(normals * own[None], axis=1) / jnp.maximum(lengths[surface], epsilon() ** 4)
-    across = normals - along[:, None] * own[None]
-    squares = jnp.sum(across**2, axis=1)
+    own, lengths = normals[surface][None], dots(normals, normals)
+    along = dots(normals, own) / jnp.maximum(lengths[surface], epsilon() ** 4)
+    across = normals - scaled_rows(along, own)
+    squares = dots(across, across)
     short = jnp.maximum(jnp.abs(near * beyond) - sides * values, 0.0)
     tied = (squares > 1e-4 * lengths) & (sides * near * beyond < 0)
     amounts = jnp.where(tied, sides * short / jnp.where(tied, squares, 1.0), 0.0)
-    back = jnp.sum(amounts[:, None] * across, axis=0).reshape(y.shape)
+    back = jnp.sum(scaled_rows(amounts, across), axis=0)
 
     rate = system.rate(y + back, jax.lax.stop_gradient(within(limits, t)))
     far = _speeds(surfaces, system, t, y, rate)

@@ -29,8 +29,8 @@ def value_at(function: Staged, system: System, t: Scalar, y: Modes) -> Float[Arr
 
 def rounding(function: Callable[[Modes], Array], y: Modes) -> Float[Array, " functions"]:
     """How much each entry of `function` changes when `y` is rounded."""
-    terms = jnp.abs(jax.jacrev(function)(y) * y[None]).reshape(-1, y.size)
-    return epsilon() * jnp.sum(jnp.where(jnp.isfinite(terms), terms, 0.0), axis=1)
+    terms = jnp.abs(jax.jacrev(function)(y) * y[None])
+    return epsilon() * jnp.sum(jnp.where(jnp.isfinite(terms), terms, 0.0), range(1, terms.ndim))
 
 
 class Series(NamedTuple):

@@ -1,0 +1,165 @@
+"""Zarr arrays that each process writes a part of, and that are read only as far as needed."""
+
+import base64
+import math
+from typing import Any
+
+import jax
+import numpy as np
+import zarr
+from zarr.codecs import Crc32cCodec
+
+from ...tiling.processes import Processes
+from ...tracing.transforms import as_array
+from ..datasets.layout import Layout
+
+_CHUNK_BYTES = 2**24
+# A chunk of rows is written again whenever it gains one.
+_CHUNK_OF_ROWS_BYTES = 2**18
+_INLINE_BYTES = 2**12
+# A smaller array is read at once, as NumPy's own.
+_LAZY_BYTES = 2**24
+
+
+class StoredArray(np.lib.mixins.NDArrayOperatorsMixin):
+    """An array on disk. Indexing reads a part, and anything else reads all of it."""
+
+    def __init__(self, array: zarr.Array, dtype: np.dtype, rows: int | None) -> None:
+        #: Those beyond `rows` may be half written, and count as missing.
+        self._array, self._rows = array, rows
+        self.shape, self.dtype = array.shape, dtype
+        self.ndim, self.size = array.ndim, array.size
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __getitem__(self, index: Any) -> np.ndarray:
+        parts = index if isinstance(index, tuple) else (index,)
+        if not parts or not all(map(_is_basic, parts)):
+            return np.asarray(self)[index]
+        values = np.asarray(self._array[parts]).astype(self.dtype, copy=False)
+        if self._rows is not None and self._rows < len(self):
+            missing = np.arange(len(self)).reshape(-1, *[1] * (self.ndim - 1)) >= self._rows
+            values[np.broadcast_to(missing, self.shape)[parts]] = self._array.fill_value
+        return values[()]
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.asarray(self[:], dtype)
+
+    def __jax_array__(self) -> jax.Array:
+        return jax.numpy.asarray(self[:])
+
+    def __array_ufunc__(self, function: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+        if any(isinstance(x, StoredArray) for x in options.get("out", ())):
+            raise TypeError("A stored array cannot be changed: copy it first, with np.array.")
+        return getattr(function, method)(*map(np.asarray, inputs), **options)
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") or not hasattr(np.ndarray, name):
+            raise AttributeError(name)
+        return getattr(self[:], name)
+
+    def astype(self, dtype: Any, **options: Any) -> Any:
+        return self if dtype == self.dtype else self[:].astype(dtype, **options)
+
+    def __repr__(self) -> str:
+        return f"StoredArray({self.dtype}{self.shape} in {self._array.store_path})"
+
+
+def opened(array: zarr.Array, dtype: str, rows: int | None = None) -> StoredArray | np.ndarray:
+    if array.ndim == 0:
+        return np.asarray(array[()], dtype)
+    stored = StoredArray(array, jax.numpy.dtype(dtype), rows)
+    return stored if array.nbytes > _LAZY_BYTES else stored[:]
+
+
+def create(
+    group: zarr.Group, name: str, shape: Any, like: Any, dims: Any = None, *, rows: bool = False
+) -> zarr.Array:
+    """Its chunks lie within the slabs of `like`, which may differ in the number of `rows`."""
+    dtype = as_array(np.zeros((), like.dtype)).dtype
+    slab = like.sharding.shard_shape(like.shape) if isinstance(like, jax.Array) else like.shape
+    chunk = [max(n, 1) for n in slab]
+    if rows:
+        row = math.prod(chunk[1:]) * dtype.itemsize
+        chunk[0] = min(max(_CHUNK_OF_ROWS_BYTES // row, 1), shape[0])
+    for i in range(rows, len(chunk)):
+        most = max(chunk[i] * _CHUNK_BYTES // (math.prod(chunk) * dtype.itemsize), 1)
+        chunk[i] = max(n for n in range(1, min(most, chunk[i]) + 1) if chunk[i] % n == 0)
+    is_text = dtype.kind == "U"
+    return group.create_array(
+        name,
+        shape=shape,
+        dtype=str if is_text else dtype,
+        chunks=tuple(chunk),
+        # The digits of a solution do not compress, and a checksum shows damage.
+        compressors=Crc32cCodec(),
+        fill_value={"f": np.nan, "c": complex(np.nan, np.nan)}.get(dtype.kind),
+        dimension_names=dims,
+        overwrite=True,
+    )
+
+
+def write(
+    targets: list[zarr.Array], sources: list[Any], processes: Processes, rows: range | None = None
+) -> None:
+    """Each process writes what it holds. With `rows`, the first rows of the sources go there."""
+    aligned = all(
+        n == whole or n % chunk == 0
+        for target, x in zip(targets, sources, strict=True)
+        if isinstance(x, jax.Array)
+        for n, whole, chunk in zip(
+            x.sharding.shard_shape(x.shape), x.shape, target.chunks, strict=True
+        )
+    )
+    # A chunk that two processes share, as after a change in their number, is written in turn.
+    for turn in [processes.rank] if aligned else range(processes.count):
+        with processes.together():
+            for target, source in zip(targets, sources, strict=True):
+                target = target.with_config({"write_empty_chunks": True})
+                for index, values in (
+                    _own_parts(source, processes) if turn == processes.rank else ()
+                ):
+                    if rows is not None:
+                        index, values = (
+                            (slice(rows.start, rows.stop), *index[1:]),
+                            values[: len(rows)],
+                        )
+                    target[index] = as_array(values)
+
+
+def inline(array: Any) -> Layout | None:
+    """A small array that every process has, as text."""
+    if array.nbytes > _INLINE_BYTES or not getattr(array, "is_fully_replicated", True):
+        return None
+    values = np.asarray(array)
+    data = base64.b64encode(values.astype(values.dtype.newbyteorder("<")).tobytes()).decode()
+    return {"kind": "inline", "dtype": values.dtype.name, "shape": values.shape, "data": data}
+
+
+def read(group: zarr.Group, layout: Layout) -> StoredArray | np.ndarray:
+    if layout["kind"] != "inline":
+        return opened(array_in(group, layout["name"]), layout["dtype"])
+    dtype = np.dtype(layout["dtype"])
+    values = np.frombuffer(base64.b64decode(layout["data"]), dtype.newbyteorder("<"))
+    return values.astype(dtype).reshape(layout["shape"])
+
+
+def array_in(group: zarr.Group, name: str) -> zarr.Array:
+    array = group[name]
+    assert isinstance(array, zarr.Array)
+    return array
+
+
+def _own_parts(array: Any, processes: Processes) -> list[tuple[tuple[slice, ...], np.ndarray]]:
+    if not isinstance(array, jax.Array):
+        return [] if processes.rank else [((slice(None),) * array.ndim, array)]
+    return [(x.index, np.asarray(x.data)) for x in array.addressable_shards if x.replica_id == 0]
+
+
+def _is_basic(index: Any) -> bool:
+    if isinstance(index, slice):
+        return index.step is None or index.step > 0
+    return index is Ellipsis or (
+        isinstance(index, int | np.integer) and not isinstance(index, bool)
+    )

@@ -1,0 +1,123 @@
+"""An eager run: the compiled loop, which returns to Python now and then."""
+
+import contextlib
+import functools
+import time
+import warnings
+from collections.abc import Iterator
+
+import jax
+import numpy as np
+from jaxtyping import Array, Int
+
+from ..results import Solution
+from ..tiling import Layout, tiled
+from ..tiling.processes import Processes
+from .accuracy import Accuracy
+from .endpoints import Origin, begin, finish
+from .integrator import Integrator
+from .loops import Run, run_open
+from .memory import size_in_bytes
+from .progress import fraction_done, open_bar, show_fraction
+from .request import Request
+
+# So that Ctrl-C is heard.
+_SECONDS_PER_SLICE = 0.25
+# The first slice is sized by the bytes that its steps touch, before anything has been timed.
+_BYTES_IN_FIRST_SLICE = 2**22
+
+
+class SlicedRun:
+    """With a `window`, `run.saved` has that many rows, and holds those of the last slice alone."""
+
+    def __init__(self, request: Request, window: int | None = None) -> None:
+        self.request, self.processes = request, Processes(request.layout.mesh)
+        self.integrator, self.origin, self.run = _begin(request, window)
+        self._streams = window is not None
+
+    @property
+    def is_finished(self) -> bool:
+        return int(self.run.upcoming) > self.integrator.saves
+
+    def slices(self, progress: bool) -> Iterator[None]:
+        """Go on to the end, and yield after each slice."""
+        steps = min(max(_BYTES_IN_FIRST_SLICE // size_in_bytes(self.run.state.main), 1), 256)
+        with contextlib.ExitStack() as stack:
+            shown = progress and self.processes.rank == 0
+            bar = stack.enter_context(open_bar("solve")) if shown else None
+            while not self.is_finished:
+                began, before = time.perf_counter(), int(self.run.state.attempts)
+                self.run = _run_slice(
+                    self.integrator,
+                    self.run,
+                    np.asarray(before + steps),
+                    self.request.layout,
+                    self._streams,
+                )
+                taken = max(int(self.run.state.attempts) - before, 1)
+                growth = _SECONDS_PER_SLICE / max(time.perf_counter() - began, 1e-6)
+                (steps,) = self.processes.largest(max(int(taken * min(growth, 16)), 1))
+                if bar is not None:
+                    t = np.asarray(self.run.state.current.t)
+                    show_fraction(bar, float(fraction_done(np.asarray(self.request.span), t)))
+                yield
+
+    def result(self, run: Run) -> tuple[Solution, Accuracy]:
+        """A large `run` gives up its memory to the result."""
+        if self.request.layout.tile is None:
+            return _finish(self.request, self.integrator, self.origin, run)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Some donated buffers were not usable")
+            return _finish_in_place(self.request, self.integrator, self.origin, run)
+
+
+def solve_in_slices(request: Request, progress: bool) -> tuple[Solution, Accuracy]:
+    sliced = SlicedRun(request)
+    for _ in sliced.slices(progress):
+        pass
+    return sliced.result(sliced.run)
+
+
+def compiled_bytes(request: Request, window: int | None) -> int:
+    """What XLA allocates on each device for the loop of `request`, which may be traced."""
+
+    def abstract(x: Array) -> jax.ShapeDtypeStruct:
+        layout = request.layout
+        place = None if layout.mesh is None else layout.sharding(layout.split_dimension(x.shape))
+        return jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=place)
+
+    integrator, _, run = _begin.eval_shape(jax.tree.map(abstract, request), window)
+    arguments = jax.tree.map(abstract, (integrator, run, run.upcoming))
+    lowered = _run_slice.lower(*arguments, request.layout, window is not None)
+    if (sizes := lowered.compile().memory_analysis()) is None:
+        return 0
+    held = sizes.argument_size_in_bytes + sizes.output_size_in_bytes - sizes.alias_size_in_bytes
+    return held + sizes.temp_size_in_bytes
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _begin(request: Request, window: int | None) -> tuple[Integrator, Origin, Run]:
+    def first_run(request: Request) -> tuple[Integrator, Origin, Run]:
+        integrator, start = begin(request)
+        return integrator, Origin.of(start), Run.starting(integrator, start, window)
+
+    return tiled(first_run, request.layout)(request)
+
+
+@functools.partial(jax.jit, static_argnums=(3, 4), donate_argnums=1)
+def _run_slice(
+    integrator: Integrator, run: Run, pause_at: Int[Array, ""], layout: Layout, streams: bool
+) -> Run:
+    def until(integrator: Integrator, run: Run, pause_at: Int[Array, ""]) -> Run:
+        return run_open(integrator, run, pause_at=pause_at, streams=streams)
+
+    return tiled(until, layout)(integrator, run, pause_at)
+
+
+def _tiled_finish(
+    request: Request, integrator: Integrator, origin: Origin, run: Run
+) -> tuple[Solution, Accuracy]:
+    return tiled(finish, request.layout)(request, integrator, origin, run)
+
+
+_finish, _finish_in_place = jax.jit(_tiled_finish), jax.jit(_tiled_finish, donate_argnums=3)

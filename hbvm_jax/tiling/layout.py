@@ -1,0 +1,83 @@
+"""Which arrays are fields, and how they are divided into slabs and tiles."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Array
+
+Shape = tuple[int, ...]
+#: The name of the mesh's one axis.
+SLABS = "slabs"
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    grid: Shape
+    #: Each of its devices holds a slab of every field.
+    mesh: Mesh | None
+    #: About how many points of the grid to work on at a time; None for the whole slab.
+    tile: int | None
+
+    @property
+    def slabs(self) -> int:
+        return 1 if self.mesh is None else self.mesh.size
+
+    def field_axes(self, shape: Shape) -> tuple[int, int] | None:
+        """Where x and y lie, if the last axes are those of the grid or of its modes."""
+        first = len(shape) - len(self.grid)
+        pairs = zip(shape[first:], self.grid, strict=False)
+        is_field = (
+            len(self.grid) > 1
+            and first >= 0
+            and all(max(points // 2, 2) <= n <= points for n, points in pairs)
+        )
+        return (first, first + 1) if is_field else None
+
+    def is_field(self, shape: Shape) -> bool:
+        return self.field_axes(shape) is not None
+
+    def resting_axis(self, shape: Shape) -> int:
+        """0 for x, or 1 for y. A transform ends along x, and so leaves modes divided along y."""
+        own = shape[-len(self.grid) :]
+        return int(own[0] % self.slabs > 0 or (own != self.grid and own[1] % self.slabs == 0))
+
+    def split_dimension(self, shape: Shape) -> int | None:
+        """Of an array that lies on the devices between two passes."""
+        if self.mesh is None or (axes := self.field_axes(shape)) is None:
+            return None
+        dimension = axes[self.resting_axis(shape)]
+        return None if shape[dimension] % self.slabs else dimension
+
+    def sharding(self, dimension: int | None) -> NamedSharding:
+        assert self.mesh is not None
+        return NamedSharding(self.mesh, partition(dimension))
+
+    def constrained(self, array: Any) -> Array:
+        """A traced `array`, divided among the devices if it is a field."""
+        dimension = self.split_dimension(np.shape(array))
+        if dimension is None:
+            return array
+        return jax.lax.with_sharding_constraint(array, self.sharding(dimension))
+
+    def settled(self, array: Any) -> Array:
+        """A result of a program. One that is no field is whole in every process."""
+        if self.mesh is None:
+            return array
+        sharding = self.sharding(self.split_dimension(np.shape(array)))
+        return jax.lax.with_sharding_constraint(array, sharding)
+
+    def planes(self, length: int, whole: int) -> int:
+        """How many to take at a time, from a slab with `length` of the `whole` number."""
+        if self.tile is None:
+            return length
+        most = min(max(self.tile * whole // math.prod(self.grid), 1), length)
+        # A remainder would be compiled a second time.
+        return next((n for n in range(most, most // 2, -1) if length % n == 0), most)
+
+
+def partition(dimension: int | None) -> PartitionSpec:
+    return PartitionSpec() if dimension is None else PartitionSpec(*[None] * dimension, SLABS)

@@ -1,0 +1,106 @@
+"""Bring fields onto the devices of a layout, each of which gets its own slab alone."""
+
+import contextlib
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from ..tracing.staging import Staged, stage
+from ..tracing.transforms import is_eager, is_traced
+from .layout import Layout
+from .program import tiled
+
+#: The layout, while the functions of a split run are being traced. They must then compute the
+#: coordinates and all that follows from them, since a constant would be whole on every device.
+splitting = jax.make_user_context(default_value=None)
+
+
+def known_if_whole() -> contextlib.AbstractContextManager[Any]:
+    """Known numbers stay known under jit, so that NumPy functions work; unless `splitting`."""
+    return jax.ensure_compile_time_eval() if splitting.value is None else contextlib.nullcontext()
+
+
+@contextlib.contextmanager
+def on_host() -> Iterator[None]:
+    """Whatever is computed whole, such as the table of a symbol, stays off the accelerators."""
+    try:
+        host = jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        host = None
+    with jax.default_device(host):
+        yield
+
+
+def on_slabs(function: Callable[..., PyTree], *args: PyTree) -> PyTree:
+    """`function(*args)`; while `splitting`, by each device for its own slab."""
+    if (layout := splitting.value) is None:
+        return function(*args)
+    leaves, structure = jax.tree.flatten(args)
+    fields, rest = eqx.partition(leaves, lambda x: layout.is_field(getattr(x, "shape", ())))
+    shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, _canonical(x.dtype)), fields)
+    staged = stage(lambda fields: function(*structure.unflatten(eqx.combine(fields, rest))), shapes)
+    return _evaluate(*placed((staged, fields), layout), layout)
+
+
+def placed(tree: PyTree, layout: Layout) -> PyTree:
+    """`tree`, ready for a compiled program. Without a mesh, whatever is split is joined."""
+    is_compiling = not is_eager(())
+
+    def place(x: Any) -> Any:
+        if not hasattr(x, "shape") or is_traced(x) or jnp.issubdtype(x.dtype, jax.dtypes.prng_key):
+            return x
+        dimension = layout.split_dimension(x.shape)
+        if dimension is None:
+            is_local = isinstance(x, jax.Array) and len(x.devices()) == 1 and layout.mesh is None
+            return x if is_local else joined(x)
+        if is_compiling:
+            return x if isinstance(x, jax.Array) else _from_lines(np.asarray(x))
+        if isinstance(x, jax.Array) and len(x.devices()) > 1:
+            return jax.device_put(x, layout.sharding(dimension))
+        source = np.asarray(x) if isinstance(x, jax.Array) else x
+        return jax.make_array_from_callback(
+            x.shape, layout.sharding(dimension), lambda index: np.asarray(source[index])
+        )
+
+    return jax.tree.map(place, tree)
+
+
+def is_split(array: Any) -> bool:
+    return isinstance(array, jax.Array) and not is_traced(array) and not array.is_fully_replicated
+
+
+def joined(array: Any) -> Any:
+    """All of `array` on the host, in every process. A traced one stays as it is."""
+    if is_traced(array):
+        return array
+    if is_split(array) and not array.is_fully_addressable:
+        array = jax.device_put(array, array.sharding.update(spec=jax.sharding.PartitionSpec()))
+    return np.asarray(array)
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _evaluate(function: Staged, fields: PyTree, layout: Layout) -> PyTree:
+    return tiled(Staged.__call__, layout)(function, fields)
+
+
+def _canonical(dtype: np.dtype) -> np.dtype:
+    return jax.dtypes.canonicalize_dtype(dtype)
+
+
+def _from_lines(table: np.ndarray) -> Array | np.ndarray:
+    """A `table` that is a sum over its axes, as Laplace's symbol is, is computed by the program."""
+    if table.dtype.kind not in "fc":
+        return table
+    origin = np.unravel_index(np.argmin(abs(table)), table.shape)
+    points = [slice(i, i + 1) for i in origin]
+    lines = [table[*points[:i], :, *points[i + 1 :]] - table[origin] for i in range(table.ndim)]
+    error = abs(sum(lines, table[origin]) - table)
+    if not (error <= 4 * np.finfo(table.dtype).eps * abs(table)).all():
+        return table
+    return sum(jnp.broadcast_arrays(*lines), table[origin])

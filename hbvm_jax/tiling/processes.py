@@ -1,0 +1,42 @@
+"""The processes that share a run. All must make the same calls, and so take the same decisions."""
+
+import contextlib
+from collections.abc import Iterator
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, NamedSharding
+
+from .layout import partition
+
+
+class Processes:
+    def __init__(self, mesh: Mesh | None) -> None:
+        self._mesh, own = mesh, jax.process_index()
+        ranks = [own] if mesh is None else sorted({x.process_index for x in mesh.devices.flat})
+        self.count, self.rank = len(ranks), ranks.index(own)
+
+    def largest(self, *numbers: int) -> list[int]:
+        """Over the processes, for each of which this waits."""
+        if self._mesh is None or self.count == 1:
+            return list(map(int, numbers))
+        own = np.array([numbers], np.int32)
+        divided, whole = (NamedSharding(self._mesh, partition(i)) for i in (0, None))
+        rows = jax.make_array_from_callback((self._mesh.size, len(numbers)), divided, lambda _: own)
+        return np.asarray(jax.jit(_largest, out_shardings=whole)(rows)).tolist()
+
+    @contextlib.contextmanager
+    def together(self) -> Iterator[None]:
+        """All leave the block at once. If one raises, so do the others, or they would hang."""
+        try:
+            yield
+        except Exception:
+            self.largest(self.rank + 1)
+            raise
+        if failed := self.largest(0)[0]:
+            raise OSError(f"Process {failed - 1} could not use the store: see its error.")
+
+
+def _largest(rows: jax.Array) -> jax.Array:
+    return jnp.max(rows, axis=0)
