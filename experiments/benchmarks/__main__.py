@@ -18,6 +18,7 @@ from . import (
     ground_state,
     growth,
     invariants,
+    large,
     own_equation,
     polynomials,
     ratios,
@@ -49,6 +50,8 @@ SECTIONS = {
     "memory": fresh.memory,
     "members": fresh.members,
     "points": growth.points,
+    "large": large.large,
+    "split": large.split,
     "precision": ratios.work_precision,
 }
 

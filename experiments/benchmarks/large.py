@@ -1,4 +1,4 @@
-"""`cube` on ever larger grids, with no settings: its time, its memory, and what devices exchange."""
+"""`cube` on ever larger grids, with no settings: its time, memory and traffic between devices."""
 
 import functools
 import math
@@ -15,9 +15,10 @@ from .tables import header, row
 from .timing import timed
 
 DEVICES = 4
+END = 2.0
 
 
-def cube(points: int, end: Any = 5.0, **options: Any) -> hb.Solution:
+def cube(points: int, end: Any = END, **options: Any) -> hb.Solution:
     def bubble(x: jax.Array, y: jax.Array, z: jax.Array) -> jax.Array:
         return 2 * jnp.exp(-(x**2 + y**2 + z**2) / 2.7**2) - 1
 
@@ -27,7 +28,7 @@ def cube(points: int, end: Any = 5.0, **options: Any) -> hb.Solution:
 
 
 def _compiled(points: int, **options: Any) -> Any:
-    return jax.jit(lambda end: cube(points, end, **options).ys).lower(5.0).compile()
+    return jax.jit(lambda end: cube(points, end, **options).ys).lower(END).compile()
 
 
 def _run(points: int) -> tuple[float, dict[str, int], float]:
@@ -37,7 +38,7 @@ def _run(points: int) -> tuple[float, dict[str, int], float]:
     return seconds, stats, float(abs(solution.energy_error[-1]) / solution.energy[0])
 
 
-def large(sizes: tuple[int, ...] = (64, 128, 256)) -> None:
+def large(sizes: tuple[int, ...] = (64, 256)) -> None:
     titles = (
         "XLA, bytes a point",
         "peak, GB",
@@ -52,7 +53,7 @@ def large(sizes: tuple[int, ...] = (64, 128, 256)) -> None:
         (seconds, stats, error), peak = in_new_process(_run, points)
         each = 1e9 * seconds / stats["iterations"] / points**3
         counts = stats["steps"], stats["iterations"]
-        cells = f"{working:.0f}", f"{peak:.2f}", f"{seconds:.0f}", *counts, f"{each:.0f}"
+        cells = f"{working:.0f}", f"{peak:.2f}", f"{seconds:.1f}", *counts, f"{each:.0f}"
         row(f"{points}³", *cells, f"{error:.0e}")
 
 

@@ -41,7 +41,7 @@ def choose_layout(system: System, devices: Any, is_default: bool) -> Layout:
 def check_modes(space: Space, layout: Layout) -> None:
     """An axis with ends may have fewer modes than points."""
     modes, count = per_mode_shape(space.basis), layout.slabs
-    if layout.mesh is None or layout.split_dimension(modes) is not None:
+    if layout.slabs == 1 or layout.split_dimension(modes) is not None:
         return
     x, y = modes[-len(space.shape) :][:2]
     wanted, points = y + -y % count, space.shape[1]

@@ -5,6 +5,7 @@ import functools
 import time
 import warnings
 from collections.abc import Iterator
+from typing import Any
 
 import jax
 import numpy as np
@@ -81,10 +82,10 @@ def solve_in_slices(request: Request, progress: bool) -> tuple[Solution, Accurac
 def compiled_bytes(request: Request, window: int | None) -> int:
     """What XLA allocates on each device for the loop of `request`, which may be traced."""
 
-    def abstract(x: Array) -> jax.ShapeDtypeStruct:
-        layout = request.layout
+    def abstract(leaf: Any) -> jax.ShapeDtypeStruct:
+        x, layout = jax.typeof(leaf), request.layout
         place = None if layout.mesh is None else layout.sharding(layout.split_dimension(x.shape))
-        return jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=place)
+        return jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=place, weak_type=x.weak_type)
 
     integrator, _, run = _begin.eval_shape(jax.tree.map(abstract, request), window)
     arguments = jax.tree.map(abstract, (integrator, run, run.upcoming))

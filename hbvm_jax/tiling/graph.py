@@ -18,7 +18,7 @@ from .dimensions import Dimension, Index, combination, dimensions_of, is_cheap, 
 from .layout import Layout, Shape
 
 #: The dimensions in which an array has x and y.
-Axes = tuple[Index, Index]
+Axes = tuple[int, int]
 
 _numbers = itertools.count()
 # Their programs only combine two numbers.
@@ -153,49 +153,64 @@ class Graph:
 
     def _add(self, operation: Operation, results: Sequence[Any]) -> list[Value]:
         shapes = [getattr(result, "shape", ()) for result in results]
-        axes = [self.layout.field_axes(shape) for shape in shapes]
-        if operation.role in (Role.CHEAP, Role.TILED) and shapes:
-            followed = self._find_options(operation, shapes[0])
-            if operation.role is not Role.WHOLE:
-                axes = [followed] * len(shapes)
+        is_divisible = operation.role in (Role.CHEAP, Role.TILED)
+        lead = self._lead(operation, is_divisible)
+        if is_divisible and lead is not None:
+            operation.options = _options(operation, *lead)
+        if is_divisible and (lead is not None or operation.role is Role.TILED):
+            operation.role = {0: Role.WHOLE, 1: Role.TILED}.get(
+                len(operation.options), operation.role
+            )
+        elif is_divisible and not operation.dimensions:
+            operation.role = Role.WHOLE
+
+        def axes(shape: Shape) -> Axes | None:
+            followed = None if lead is None else _followed(operation, *lead, shape)
+            if operation.role in (Role.CHEAP, Role.TILED):
+                return followed
+            return self.layout.field_axes(shape) or (
+                followed if operation.role is Role.WHOLE else None
+            )
+
         operation.outputs = [
-            Value(shape, getattr(result, "dtype", None), place, operation)
-            for shape, result, place in zip(shapes, results, axes, strict=True)
+            Value(shape, getattr(result, "dtype", None), axes(shape), operation)
+            for shape, result in zip(shapes, results, strict=True)
         ]
         self.operations.append(operation)
         return operation.outputs
 
-    def _find_options(self, operation: Operation, result: Shape) -> Any:
-        """Set the options and the role. Returns the axes of the results."""
-        inputs, dimensions = operation.inputs, operation.dimensions
-        axes = [x.axes for x in inputs]
-        if not any(axes):
-            # What is broadcast from lines alone takes its axes from whatever uses it.
-            if operation.role is Role.CHEAP and dimensions:
-                return None
-            axes = [self.layout.field_axes(x.shape) for x in inputs]
-        lead = max(range(len(axes)), key=lambda i: (bool(axes[i]), _size(inputs[i])), default=None)
-        followed: list[Index] = [None, None]
-        for axis, index in enumerate(() if lead is None else axes[lead] or ()):
-            assert lead is not None
-            along = next((x for x in dimensions if x.inputs[lead] == index), None)
-            if index is not None and along is not None:
-                operation.options[axis], followed[axis] = along, along.output
-            if (
-                index is not None
-                and followed[axis] is None
-                and len(result) == len(inputs[lead].shape)
-            ):
-                followed[axis] = index if result[index] > 1 else None
-        if not operation.options:
-            operation.role = Role.WHOLE
-        elif len(operation.options) == 1:
-            operation.role = Role.TILED
-        return None if None in followed else tuple(followed)
+    def _lead(self, operation: Operation, is_divisible: bool) -> tuple[int, Axes] | None:
+        """The largest operand that comes from a field, and its axes."""
+        axes = [x.axes for x in operation.inputs]
+        # What is only broadcast from lines takes its axes from whatever uses it.
+        is_open = operation.role is Role.CHEAP and operation.eqn.primitive.name != "transpose"
+        if is_divisible and not is_open and not any(axes):
+            axes = [self.layout.field_axes(x.shape) for x in operation.inputs]
+        known = [(i, place) for i, place in enumerate(axes) if place is not None]
+        return max(known, key=lambda x: math.prod(operation.inputs[x[0]].shape), default=None)
 
 
-def _size(value: Value) -> int:
-    return math.prod(value.shape)
+def _options(operation: Operation, lead: int, axes: Axes) -> dict[int, Dimension]:
+    return {
+        axis: along
+        for axis, index in enumerate(axes)
+        for along in operation.dimensions
+        if along.inputs[lead] == index
+    }
+
+
+def _followed(operation: Operation, lead: int, axes: Axes, result: Shape) -> Axes | None:
+    """Where x and y are in the `result`. A transform leaves its axis in place."""
+    in_place = len(result) == len(operation.inputs[lead].shape)
+
+    def place(axis: int) -> Index:
+        along = operation.options.get(axis)
+        if along is not None and along.output is not None:
+            return along.output
+        return axes[axis] if in_place and result[axes[axis]] > 1 else None
+
+    x, y = place(0), place(1)
+    return None if x is None or y is None else (x, y)
 
 
 def _applied(function: Callable[[Array], Array], operands: list[Any], *_: Any) -> list[Array]:

@@ -56,19 +56,20 @@ class Layout:
         assert self.mesh is not None
         return NamedSharding(self.mesh, partition(dimension))
 
-    def constrained(self, array: Any) -> Array:
-        """A traced `array`, divided among the devices if it is a field."""
-        dimension = self.split_dimension(np.shape(array))
-        if dimension is None:
+    def divided(self, array: Any, dimension: int | None) -> Array:
+        """A traced `array`, divided among the devices along `dimension`, or whole on each."""
+        if self.mesh is None:
             return array
         return jax.lax.with_sharding_constraint(array, self.sharding(dimension))
 
+    def constrained(self, array: Any) -> Array:
+        """Divided if it is a field. XLA places anything else."""
+        dimension = self.split_dimension(np.shape(array))
+        return array if dimension is None else self.divided(array, dimension)
+
     def settled(self, array: Any) -> Array:
         """A result of a program. One that is no field is whole in every process."""
-        if self.mesh is None:
-            return array
-        sharding = self.sharding(self.split_dimension(np.shape(array)))
-        return jax.lax.with_sharding_constraint(array, sharding)
+        return self.divided(array, self.split_dimension(np.shape(array)))
 
     def planes(self, length: int, whole: int) -> int:
         """How many to take at a time, from a slab with `length` of the `whole` number."""

@@ -19,9 +19,10 @@ Kernel = Callable[[list[Any], int], list[Array]]
 Results = dict[int, Array]
 
 
-def whole(value: Value) -> Any:
+def whole(value: Value, layout: Layout) -> Any:
     steps, sources = expand([(value, None)], whole=True)
-    return _evaluate(steps, {part: part[0].array for part in sources}, 0)[value, None]
+    array = _evaluate(steps, {part: part[0].array for part in sources}, 0)[value, None]
+    return layout.constrained(array) if steps else array
 
 
 def run_pass(plan: Pass, layout: Layout, buffers: Buffers) -> None:
@@ -64,7 +65,7 @@ def run_pass(plan: Pass, layout: Layout, buffers: Buffers) -> None:
         indices = [index for _, index in sources], [index for _, index in kept]
         return _in_tiles(kernel, arrays, written, *indices, reused, length, planes)
 
-    arrays = [whole(value) for value, _ in sources]
+    arrays = [whole(value, layout) for value, _ in sources]
     if layout.mesh is None:
         results = on_slab(*arrays)
     else:
@@ -73,7 +74,9 @@ def run_pass(plan: Pass, layout: Layout, buffers: Buffers) -> None:
         value.array = result
     for operation, along in plan.members.items():
         if along.output is None and not plan.kept.isdisjoint(operation.outputs):
-            undivided = [whole(x) for x, index in operands(operation, along) if index is None]
+            undivided = [
+                whole(x, layout) for x, index in operands(operation, along) if index is None
+            ]
             totals = operation.combined([x.array for x in operation.outputs], undivided)
             for value, total in zip(operation.outputs, totals, strict=True):
                 value.array = total
@@ -105,11 +108,11 @@ def _in_tiles(
     """Result j is `written` along `places`[j] of a buffer, which may be a `reused` source."""
 
     def tile(written: Results, start: Array, size: int) -> tuple[Results, Results]:
-        parts = [_slice(x, start, size, i) for x, i in zip(arrays, indices, strict=True)]
+        sources = [*arrays]
         for j, i in reused.items():
-            # Fused into a later kernel, this read could come after the write.
-            parts[i] = jax.lax.optimization_barrier(_slice(written[j], start, size, indices[i]))
-        results = dict(enumerate(kernel(parts, size)))
+            sources[i] = written[j]
+        parts = [_slice(x, start, size, i) for x, i in zip(sources, indices, strict=True)]
+        results = dict(enumerate(map(jax.lax.optimization_barrier, kernel(parts, size))))
         return {
             j: _updated(x, results.pop(j), start, places[j]) for j, x in written.items()
         }, results
@@ -135,7 +138,9 @@ def _updated(array: Array, part: Array, start: Any, index: int) -> Array:
 def _slice(array: Any, start: Any, size: int, index: Index) -> Array:
     if index is None:
         return array
-    return jax.lax.dynamic_slice_in_dim(array, start, size, index, allow_negative_indices=False)
+    part = jax.lax.dynamic_slice_in_dim(array, start, size, index, allow_negative_indices=False)
+    # A kernel fused with this would not be vectorised, and could read after a write.
+    return jax.lax.optimization_barrier(part)
 
 
 def _on_devices(
@@ -157,7 +162,7 @@ def _on_devices(
         def across(array: Array) -> Array:
             if axes is None or (other := axes[1 - plan.axis]) in (None, index):
                 return array
-            return jax.lax.with_sharding_constraint(array, layout.sharding(other))
+            return layout.divided(array, other)
 
         widths = [(0, change * (i == index), 0) for i in range(len(value.shape))]
         return across(jax.lax.pad(across(array), np.zeros((), array.dtype), widths))

@@ -60,7 +60,7 @@ def placed(tree: PyTree, layout: Layout) -> PyTree:
             is_local = isinstance(x, jax.Array) and len(x.devices()) == 1 and layout.mesh is None
             return x if is_local else joined(x)
         if is_compiling:
-            return x if isinstance(x, jax.Array) else _from_lines(np.asarray(x))
+            return x if isinstance(x, jax.Array) else _from_lines(np.asarray(x), len(layout.grid))
         if isinstance(x, jax.Array) and len(x.devices()) > 1:
             return jax.device_put(x, layout.sharding(dimension))
         source = np.asarray(x) if isinstance(x, jax.Array) else x
@@ -93,14 +93,14 @@ def _canonical(dtype: np.dtype) -> np.dtype:
     return jax.dtypes.canonicalize_dtype(dtype)
 
 
-def _from_lines(table: np.ndarray) -> Array | np.ndarray:
-    """A `table` that is a sum over its axes, as Laplace's symbol is, is computed by the program."""
+def _from_lines(table: np.ndarray, rank: int) -> Array | np.ndarray:
+    """A `table` that is a sum over its last axes, as Laplace's symbol is, is computed anew."""
     if table.dtype.kind not in "fc":
         return table
-    origin = np.unravel_index(np.argmin(abs(table)), table.shape)
-    points = [slice(i, i + 1) for i in origin]
-    lines = [table[*points[:i], :, *points[i + 1 :]] - table[origin] for i in range(table.ndim)]
-    error = abs(sum(lines, table[origin]) - table)
-    if not (error <= 4 * np.finfo(table.dtype).eps * abs(table)).all():
+    sizes = abs(table).sum(axis=tuple(range(table.ndim - rank)))
+    origin = [slice(i, i + 1) for i in np.unravel_index(np.argmin(sizes), sizes.shape)]
+    least = table[..., *origin]
+    lines = [table[..., *origin[:i], :, *origin[i + 1 :]] - least for i in range(rank)]
+    if not (abs(sum(lines, least) - table) <= 4 * np.finfo(table.dtype).eps * abs(table)).all():
         return table
-    return sum(jnp.broadcast_arrays(*lines), table[origin])
+    return functools.reduce(jnp.add, lines, least)

@@ -68,13 +68,20 @@ class _Rewriter:
                 continue
             if step.role is Role.CONTROL:
                 results = self._control(step)
+            elif step.eqn is not None and step.eqn.primitive.name == "fft":
+                # Of a face or a line. XLA's own way to split a transform fails in float64.
+                operand = self.layout.divided(self._whole(step.inputs[0]), None)
+                results = [self.layout.divided(*step.apply([operand], None, 0), None)]
             else:
-                results = step.apply([constrained(whole(x)) for x in step.inputs], None, 0)
+                results = step.apply([self._whole(x) for x in step.inputs], None, 0)
             for value, result in zip(step.outputs, results, strict=True):
                 value.array = constrained(result)
             if step.role is Role.CONTROL:
                 buffers.follow(step.outputs)
-        return [constrained(whole(value)) for value in outputs]
+        return [self._whole(value) for value in outputs]
+
+    def _whole(self, value: Value) -> Any:
+        return self.layout.constrained(whole(value, self.layout))
 
     def _control(self, operation: Operation) -> Sequence[Any]:
         eqn, inputs = operation.eqn, operation.inputs
@@ -82,15 +89,15 @@ class _Rewriter:
             params = jaxprs.with_programs(
                 eqn.params, lambda x: functools.partial(self.evaluate, x, [])
             )
-            return jaxprs.bind(eqn, [whole(x) for x in inputs], params)
+            return jaxprs.bind(eqn, [self._whole(x) for x in inputs], params)
         if eqn.primitive.name == "cond":
             branches = (
                 functools.partial(self.evaluate, x, inputs[1:]) for x in eqn.params["branches"]
             )
-            return jax.lax.switch(whole(inputs[0]), list(branches))
+            return jax.lax.switch(self._whole(inputs[0]), list(branches))
         for_test, for_body, carry = jaxprs.while_operands(eqn, inputs)
         return jax.lax.while_loop(
             lambda state: self.evaluate(eqn.params["cond_jaxpr"], for_test, *state)[0],
             lambda state: self.evaluate(eqn.params["body_jaxpr"], for_body, *state),
-            [whole(x) for x in carry],
+            [self._whole(x) for x in carry],
         )

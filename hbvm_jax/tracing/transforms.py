@@ -12,9 +12,6 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PyTree, Shaped
 
 Tree = TypeVar("Tree")
 
-# From this size on, a reduction that is vectorised is worth its kernels.
-_LONG = 2**17
-
 
 def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
@@ -112,8 +109,6 @@ def without_derivative(tree: Tree) -> Tree:
 
 def largest(*arrays: Float[Array, "*shape"]) -> tuple[Float[Array, ""], ...]:
     """The largest magnitude in each array, in one kernel. A `max` would take three for each."""
-    if arrays[0].size >= _LONG:
-        return tuple(jnp.max(jnp.abs(array)) for array in arrays)
     return _reduce_magnitudes(jnp.maximum, arrays)
 
 
