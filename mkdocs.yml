@@ -16,6 +16,7 @@ nav:
   - accuracy.md
   - gradients.md
   - sweeps.md
+  - large-runs.md
   - results.md
   - command-line.md
   - migrating.md

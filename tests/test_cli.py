@@ -90,3 +90,16 @@ def test_bad_input_gets_one_line(hbvm, words, message):
 def test_list(capsys):
     main(["list"])
     assert [line.split()[0] for line in capsys.readouterr().out.splitlines()] == hb.problems.names()
+
+
+@pytest.mark.slow
+def test_a_run_with_a_store(hbvm, tmp_path, monkeypatch):
+    words = f"run sine-gordon --points 32 --t-end 1 --saves 5 --store {tmp_path / 'store'}"
+    assert hbvm(words)[0] == 0
+    assert (hb.load(tmp_path / "store").ys[0] == hb.load(tmp_path / "sine-gordon.nc").ys[0]).all()
+    monkeypatch.setattr("hbvm_jax.results.run_store.arrays._LAZY_BYTES", 0)
+    assert hbvm(words)[0] == 0
+    assert hb.load(tmp_path / "sine-gordon-2.nc").ys is None
+    status, _, errors = hbvm(f"{words} --gamma 2")
+    assert status == 2
+    assert "another initial state" in errors

@@ -2,6 +2,7 @@
 
 import re
 import shlex
+import subprocess
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +21,9 @@ EXAMPLES = {
 
 
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("page", EXAMPLES)
+@pytest.mark.parametrize(
+    "page", [pytest.param(x, marks=[pytest.mark.slow] * (x == "large-runs.md")) for x in EXAMPLES]
+)
 def test_examples(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {} if page in ("README.md", "index.md") else {"jax": jax, "jnp": jnp, "hb": hb}
@@ -33,3 +36,14 @@ def test_examples(page, tmp_path, monkeypatch):
             # Installing, which .ci/run does, is the one thing that is not repeated here.
             assert program == "pip" or (program == "hbvm" and main(words) == 0)
     plt.close("all")
+
+
+def test_the_slurm_script_starts_the_example():
+    (script,) = re.findall(
+        r"```bash\n(.*?)```", (ROOT / "docs/large-runs.md").read_text(), re.DOTALL
+    )
+    srun = 'srun() { echo "$POINTS $*"; }\n'
+    started = subprocess.run(
+        ["bash", "-ec", srun + script], capture_output=True, text=True, check=True
+    )
+    assert started.stdout == "1024 python bubble.py\n"

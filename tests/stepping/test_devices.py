@@ -111,6 +111,7 @@ def check_a_default_run():
             wave(1.0, space, devices=jax.devices())
 
 
+@pytest.mark.slow
 def test_a_default_run_is_split_and_the_same():
     on_devices("check_a_default_run()")
 

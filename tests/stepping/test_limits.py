@@ -1,7 +1,9 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
+import hbvm_jax as hb
 from hbvm_jax.stepping import limits, memory
 from hbvm_jax.sweeps.devices import count_workers
 from tests.helpers import ripple
@@ -55,3 +57,19 @@ def test_the_memory_guard_asks_the_device_that_will_run(monkeypatch):
     monkeypatch.setattr(jax, "local_devices", lambda backend: [Small() if backend else device])
     with jax.default_device("cpu"):
         assert memory.device_memory() == 123
+
+
+def test_working_memory_counts(monkeypatch):
+    def never(x, y, z):
+        raise AssertionError("The grid is refused before anything is put on it.")
+
+    wave = hb.SemilinearWave(hb.FourierGalerkin([(0, 1)] * 3, 8192), jnp.cos)
+    with pytest.raises(
+        MemoryError, match="8,192 × 8,192 × 8,192 points needs 158,.*more `devices`"
+    ):
+        hb.solve(wave, (never, 0), (0, 1))
+
+    # Enough for the lower bound and for what is saved, and so left to XLA.
+    monkeypatch.setattr(memory, "host_memory", lambda: 16 * 8 * 40)
+    with pytest.raises(MemoryError, match="working memory of a run on 16 points"):
+        ripple()

@@ -88,6 +88,7 @@ def test_a_store_holds_the_solution_for_load_and_for_xarray(tmp_path, disk):
     assert_same_result(*(ripple((1, 2), earlier) for earlier in (plain, hb.load(tmp_path))))
 
 
+@pytest.mark.slow
 def test_a_full_disk_at_any_moment_loses_nothing(tmp_path, often, disk):
     plain = stored(tmp_path / "whole")
     total, seen = disk.writes, []
@@ -180,6 +181,7 @@ def test_what_cannot_be_a_store_is_refused(tmp_path):
             stored(busy)
 
 
+@pytest.mark.slow
 def test_a_failure_is_stored_and_a_larger_max_steps_goes_on(tmp_path, often):
     with pytest.raises(hb.SolveError, match="max_steps"):
         stored(tmp_path, max_steps=5)
