@@ -59,6 +59,10 @@ def _mesh(devices: list[Any], grid: tuple[int, ...]) -> Mesh:
         raise ValueError("devices lists a device twice: give each once, as jax.devices() does.")
     if all(device.process_index != jax.process_index() for device in devices):
         raise ValueError("None of the devices belongs to this process: pass jax.devices().")
+    if not jax.sharding.get_abstract_mesh().empty:
+        raise ValueError(
+            "A solve with devices brings its own mesh: call it outside jax.set_mesh and shard_map."
+        )
     if len(grid) < 2 and count > 1:
         raise ValueError(
             "devices splits a field in 2D or 3D, and this system has none. Leave it out; to "

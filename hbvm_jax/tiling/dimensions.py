@@ -65,7 +65,7 @@ def is_cheap(eqn: Any) -> bool:
 def on_part(eqn: Any, operands: Sequence[Any], along: Dimension, length: int) -> Sequence[Array]:
     """`eqn` for operands that have this `length`, and not the one that it was traced with."""
     # A part lies on one device.
-    params = {name: None if name.endswith("sharding") else x for name, x in eqn.params.items()}
+    params: Any = {k: None if k.endswith("sharding") else x for k, x in eqn.params.items()}
     if (key := _SHAPES.get(eqn.primitive.name)) and along.output is not None:
         params[key] = tuple(length if i == along.output else n for i, n in enumerate(params[key]))
     return jaxprs.bind(eqn, operands, params)

@@ -98,7 +98,7 @@ class Graph:
     def _constant(self, array: Any) -> Value:
         if np.ndim(array) or isinstance(array, jax.Array):
             return self.given(array)
-        key = type(array), np.asarray(array).dtype, np.asarray(array).tobytes()
+        key: Any = type(array), np.asarray(array).dtype, np.asarray(array).tobytes()
         return self._known.setdefault(key, [self.given(array)])[0]
 
     def _equation(self, eqn: Any, inputs: list[Value]) -> list[Value]:

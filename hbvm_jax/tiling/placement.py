@@ -44,7 +44,9 @@ def on_slabs(function: Callable[..., PyTree], *args: PyTree) -> PyTree:
     leaves, structure = jax.tree.flatten(args)
     fields, rest = eqx.partition(leaves, lambda x: layout.is_field(getattr(x, "shape", ())))
     shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, _canonical(x.dtype)), fields)
-    staged = stage(lambda fields: function(*structure.unflatten(eqx.combine(fields, rest))), shapes)
+    staged = stage(
+        lambda fields: function(*jax.tree.unflatten(structure, eqx.combine(fields, rest))), shapes
+    )
     return _evaluate(*placed((staged, fields), layout), layout)
 
 
@@ -93,7 +95,7 @@ def _canonical(dtype: np.dtype) -> np.dtype:
     return jax.dtypes.canonicalize_dtype(dtype)
 
 
-def _from_lines(table: np.ndarray, rank: int) -> Array | np.ndarray:
+def _from_lines(table: Any, rank: int) -> Array | np.ndarray:
     """A `table` that is a sum over its last axes, as Laplace's symbol is, is computed anew."""
     if table.dtype.kind not in "fc":
         return table

@@ -71,7 +71,7 @@ class _Rewriter:
             elif step.eqn is not None and step.eqn.primitive.name == "fft":
                 # Of a face or a line. XLA's own way to split a transform fails in float64.
                 operand = self.layout.divided(self._whole(step.inputs[0]), None)
-                results = [self.layout.divided(*step.apply([operand], None, 0), None)]
+                results = [self.layout.divided(x, None) for x in step.apply([operand], None, 0)]
             else:
                 results = step.apply([self._whole(x) for x in step.inputs], None, 0)
             for value, result in zip(step.outputs, results, strict=True):

@@ -44,7 +44,8 @@ class Expansion(NamedTuple):
 
 def expand(parts: Iterable[Part], *, whole: bool = False) -> Expansion:
     """How to evaluate deferred `parts`. One that is needed whole is a source, unless `whole`."""
-    waiting, seen, steps, sources = list(parts), set(), {}, []
+    waiting, seen, sources = list(parts), set(), []
+    steps: dict[Step, None] = {}
     while waiting:
         if (part := waiting.pop()) in seen:
             continue
@@ -120,9 +121,9 @@ def schedule(
         levels[operation], latest = level, max(level, latest)
     keep(returned := needs((value, None) for value in outputs), None)
 
-    order = [((x.level, 0), x) for x in passes.values()]
-    others = [((level, 1), x) for x, level in levels.items() if x not in homes]
-    steps = [step for _, step in sorted([*order, *others], key=lambda entry: entry[0])]
+    # The sort is stable: within a level, the passes come first.
+    steps: list[Pass | Operation] = [*passes.values(), *(x for x in levels if x not in homes)]
+    steps.sort(key=lambda step: step.level if isinstance(step, Pass) else levels[step])
 
     unneeded = {*inputs, *(x for made in levels for x in made.outputs)} - {x for x, _ in returned}
     for step in reversed(steps):

@@ -9,7 +9,7 @@ import numpy as np
 import xarray
 import zarr
 
-from ...tracing.transforms import replace
+from ...tracing.transforms import as_array, replace
 from ..datasets.layout import Layout, decode, leaves
 from ..load import from_dataset
 from ..solution import Solution
@@ -61,7 +61,7 @@ def read_solution(folder: str | os.PathLike[str]) -> Solution:
     time = solution.ts[count - 1] if count else solution.status.time
     return replace(
         solution,
-        status=Status(np.asarray(Code.UNFINISHED, np.int32), np.asarray(time)),
+        status=Status(as_array(np.int32(Code.UNFINISHED)), as_array(time)),
         stats={name: np.asarray(stats.get(name, 0), x.dtype) for name, x in solution.stats.items()},
         events=None,
     )

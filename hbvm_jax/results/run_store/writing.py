@@ -13,7 +13,7 @@ import jax
 import numpy as np
 import xarray
 import zarr
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, PyTree
 from zarr.storage import MemoryStore
 
 from ...tiling.processes import Processes
@@ -66,7 +66,7 @@ class RunStore:
         result = self._manifest.get("result")
         return result is not None and result["code"] == Code.OK
 
-    def accuracy(self) -> list[np.ndarray]:
+    def accuracy(self) -> list[Any]:
         return [
             np.asarray(arrays.read(self._own(), x)) for x in self._manifest["result"]["accuracy"]
         ]
@@ -87,21 +87,20 @@ class RunStore:
         if has_failed:
             self._write_summary(dataset)
 
-    def write_rows(
-        self, first: int, count: int, ys: PyTree[Array], energy: Array, error: Array
-    ) -> None:
+    def write_rows(self, first: int, count: int, ys: PyTree[Array], *energies: Array) -> None:
+        """The first `count` rows of these become those from `first` on."""
         if count == 0:
             return
         rows, layout = range(first, first + count), self._layout
-        energy, error = np.asarray(energy)[:count], np.asarray(error)[:count]
+        energy, error = (np.asarray(x)[:count] for x in energies)
         targets = self._variables(layout["energy"], layout["energy_error"])
-        start = [x[0] for x in (targets if first else (energy, error))]
+        start = [np.asarray(x[0]) for x in (targets if first else (energy, error))]
         work = (energy - error) - (start[0] - start[1])
         others = self._variables(*leaves(layout["ys"]), layout["energy_error"], layout["work"])
         arrays.write(others, [*jax.tree.leaves(ys), error, work], self._processes, rows)
         arrays.write(targets[:1], [energy], self._processes, rows)
 
-    def energies(self) -> tuple[Float[np.ndarray, " saves"], ...]:
+    def energies(self) -> tuple[Any, Any, Any]:
         """The energies, their errors, and which rows have been written."""
         energy, error = (
             np.asarray(x[:])

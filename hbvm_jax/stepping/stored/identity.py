@@ -116,7 +116,7 @@ def _probed(request: Request) -> dict[str, Float[Array, "... 2"]]:
         state, events = system.state_at(moved, t), request.events
         functions = {
             "observe": request.observe,
-            "function in events": events and events.function,
+            "function in events": None if events is None else events.function,
             "function in jumps": request.surfaces,
         }
         results = {name: f(t, state) for name, f in functions.items() if f is not None}

@@ -41,9 +41,8 @@ def restored(integrator: Integrator, run: Run, arrays: Mapping[str, Any], layout
     parts = jax.tree.unflatten(jax.tree.structure(like), read(_names(like)))
     names = [name for name in ("values", "event_values") if name in arrays]
     values = dict(zip(names, read(names), strict=True))
-    state = run.state._replace(
-        main=None, current=parts["node"], log=parts["log"], **parts["counts"]
-    )
+    node = parts["node"]
+    state = run.state._replace(main=node, current=node, log=parts["log"], **parts["counts"])
     state, upcoming = _resumed(integrator, state, parts["upcoming"], values, layout)
     return Run(state, upcoming, run.saved)
 
@@ -83,6 +82,7 @@ def _resumed(
     integrator: Integrator, state: LoopState, upcoming: Array, values: Any, layout: Layout
 ) -> tuple[LoopState, Array]:
     def resume(integrator: Integrator, state: LoopState, values: dict[str, Array]) -> LoopState:
+        # The loop overwrites both nodes, and so each gets arrays of its own here.
         state = _in_present_modes(integrator, state, values) if values else state
         return state._replace(main=state.current)
 

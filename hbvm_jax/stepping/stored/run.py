@@ -12,7 +12,7 @@ from ...results.run_store.reading import read_solution
 from ...results.run_store.writing import RunStore
 from ...results.status import Code, Status
 from ...tiling.processes import Processes
-from ...tracing.transforms import replace
+from ...tracing.transforms import as_array, replace
 from ..accuracy import Accuracy
 from ..endpoints import finish, grid_of
 from ..integrator import Saved
@@ -91,7 +91,7 @@ def _unfinished(sliced: SlicedRun) -> Solution:
     return replace(
         jax.tree.map(blank, replace(shapes, _checkpoint=None)),
         ts=np.asarray(request.ts),
-        status=Status(np.asarray(Code.UNFINISHED, np.int32), np.asarray(request.span)[0]),
+        status=Status(as_array(np.int32(Code.UNFINISHED)), as_array(request.span)[0]),
         _setting=np.asarray(request.setting),
         _axes=axes,
         _grid=grid,
