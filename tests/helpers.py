@@ -1,6 +1,7 @@
 """Small problems that many tests share, so that they also share compiled programs."""
 
 import os
+import socket
 import subprocess
 import sys
 import textwrap
@@ -65,6 +66,17 @@ def start_python(code, *arguments, **environment):
         stderr=subprocess.PIPE,
         text=True,
     )
+
+
+def start_pair(code, *arguments):
+    """Two processes of one distributed job on this machine. Each has its `rank`."""
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    join = "jax.distributed.initialize({0!r}, 2, rank := {1}, coordinator_bind_address={0!r})\n"
+    return [
+        start_python(join.format(address, i) + textwrap.dedent(code), *arguments) for i in (0, 1)
+    ]
 
 
 def finish(process):

@@ -23,7 +23,7 @@ def test_a_wave(tmp_path):
     dataset, _ = through_a_file(ripple(), tmp_path)
     assert dataset.u.dims == dataset.v.dims == ("t", "x")
     assert distance((dataset.x.values, dataset.t.values), (RING.x, np.array([0, 1]))) == 0
-    assert dataset.attrs.items() >= {"method": "HBVM(8, 4)", "h": 0.1, "format_version": 4}.items()
+    assert dataset.attrs.items() >= {"method": "HBVM(8, 4)", "h": 0.1, "format_version": 5}.items()
     assert dataset.attrs["hbvm_jax_version"] == hb.__version__
 
 

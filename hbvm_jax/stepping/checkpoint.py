@@ -58,6 +58,9 @@ def resume(
     fields = {name: checkpoint["trunk"][stored] for name, stored in _STORED_AS.items()}
     # Earlier releases stored neither.
     added = {name: checkpoint.get(name, getattr(fresh, name)) for name in ("history", "errors")}
+    # A sweep keeps flags as integers.
+    flags = [name for name, x in fresh.history.items() if x.dtype == bool]
+    added["history"] = {k: x != 0 if k in flags else x for k, x in added["history"].items()}
     main = fresh._replace(**fields, **added)
     if main.y.shape != fresh.y.shape:
         return controller, fresh

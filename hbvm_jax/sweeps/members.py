@@ -199,7 +199,9 @@ def _common_checkpoint(outputs: list[PyTree], names: list[str]) -> Keys:
 
 def _as_output(leaf: Any) -> Any:
     if is_solution(leaf):
-        return leaf
+        # So that the arrays of two sweeps can be subtracted, as flags cannot.
+        numbers = jax.tree.map(lambda x: x.astype(int) if x.dtype == bool else x, leaf._checkpoint)
+        return dataclasses.replace(leaf, _checkpoint=numbers)
     if not eqx.is_array_like(leaf):
         raise TypeError(f"The swept function must return arrays or solutions; got {leaf!r}.")
     return jnp.asarray(leaf)

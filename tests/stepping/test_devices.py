@@ -3,7 +3,6 @@
 import math
 import re
 import signal
-import socket
 import time
 
 import jax
@@ -12,7 +11,7 @@ import numpy as np
 import pytest
 
 import hbvm_jax as hb
-from tests.helpers import assert_same_result, distance, finish, ripple, start_python
+from tests.helpers import assert_same_result, distance, finish, ripple, start_pair, start_python
 
 # XLA joins dimensions, but no rows come in sevens: a size of 14 is always the whole of x.
 DEVICES = 7
@@ -186,16 +185,12 @@ def check_in_two_processes(folder):
 
 @pytest.mark.slow
 def test_two_processes_agree_and_leave_a_store_that_one_resumes(tmp_path):
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        address = f"127.0.0.1:{probe.getsockname()[1]}"
     code = """
-        address, rank, folder = sys.argv[1:]
-        jax.distributed.initialize(address, 2, int(rank), coordinator_bind_address=address)
+        folder = sys.argv[1]
         from tests.stepping.test_devices import check_in_two_processes
         check_in_two_processes(folder)
     """
-    processes = [start_python(code, address, rank, tmp_path) for rank in (0, 1)]
+    processes = start_pair(code, tmp_path)
     store = tmp_path / "store"
     try:
         while not (store / "zarr.json").exists() or not np.isfinite(hb.load(store).energy[1]):

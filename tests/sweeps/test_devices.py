@@ -1,10 +1,8 @@
-import socket
-
 import numpy as np
 import pytest
 
 import hbvm_jax as hb
-from tests.helpers import distance, finish, ripple, start_python
+from tests.helpers import distance, finish, ripple, start_pair, start_python
 
 AXES = {"a": np.linspace(1, 2, 7), "h": [0.3, 0.05]}
 
@@ -47,24 +45,20 @@ def test_three_devices_that_do_not_divide_the_batch(tmp_path):
 
 
 def test_two_processes_with_a_store(tmp_path):
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        address = f"127.0.0.1:{probe.getsockname()[1]}"
     code = """
-        address, rank, folder = sys.argv[1:]
-        jax.distributed.initialize(address, 2, int(rank), coordinator_bind_address=address)
+        folder = sys.argv[1]
         import pathlib
         from tests.sweeps.test_devices import AXES, run
 
         assert jax.process_count() == 2
         first, again = (hb.sweep(run, AXES, store=f"{folder}/store").values for _ in range(2))
         assert (first == again).all()
-        if rank == "0":
+        if rank == 0:
             min(pathlib.Path(folder, "store").glob("*.npz")).write_bytes(b"damaged")
         assert (first == hb.sweep(run, AXES, store=f"{folder}/store").values).all()
         np.save(f"{folder}/{rank}.npy", first)
     """
-    processes = [start_python(code, address, rank, tmp_path) for rank in (0, 1)]
+    processes = start_pair(code, tmp_path)
     try:
         for process in processes:
             finish(process)

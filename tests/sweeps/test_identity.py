@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 import hbvm_jax as hb
-from hbvm_jax.sweeps import identity
 from hbvm_jax.sweeps.source import source_digest
+from hbvm_jax.tracing.environment import environment
 from tests.helpers import ripple
 from tests.sweeps.test_store import computed
 
@@ -135,8 +135,8 @@ def test_the_digest_follows_code_and_values(monkeypatch):
 
 
 def test_the_environment_names_what_shapes_a_program(monkeypatch):
-    before = identity._environment()
+    before = environment()
     monkeypatch.setattr(np, "__version__", "9")
-    upgraded = identity._environment()
+    upgraded = environment()
     monkeypatch.setenv("OPENBLAS_NUM_THREADS", "97")
-    assert len({before, upgraded, identity._environment()}) == 3
+    assert len({before, upgraded, environment()}) == 3
