@@ -1,21 +1,23 @@
 """`cube` on ever larger grids, with no settings: its time, memory and traffic between devices."""
 
-import functools
 import math
 import re
 from typing import Any
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 import hbvm_jax as hb
+from hbvm_jax.stepping import slices
 
 from .fresh import in_new_process
 from .tables import header, row
 from .timing import timed
 
 DEVICES = 4
-END = 2.0
+END = 1.0
 
 
 def cube(points: int, end: Any = END, **options: Any) -> hb.Solution:
@@ -31,30 +33,44 @@ def _compiled(points: int, **options: Any) -> Any:
     return jax.jit(lambda end: cube(points, end, **options).ys).lower(END).compile()
 
 
-def _run(points: int) -> tuple[float, dict[str, int], float]:
-    cube(points, 0.0)
-    solution, seconds = timed(cube, points)
-    stats = {name: int(count) for name, count in solution.stats.items()}
-    return seconds, stats, float(abs(solution.energy_error[-1]) / solution.energy[0])
+def _run(points: int) -> tuple[float, list[tuple[float, int, int]]]:
+    """XLA's bytes for the loop; and for each slice of it, its time and the counts so far."""
+    run_slice, records, sizes = slices._run_slice, [], []
+
+    def timed_slice(*arguments: Any) -> Any:
+        compiled = run_slice.lower(*arguments).compile()
+        run, seconds = timed(compiled, *arguments[:3])
+        memory = compiled.memory_analysis()
+        sizes.append(memory.temp_size_in_bytes + memory.argument_size_in_bytes)
+        records.append((seconds, int(run.state.attempts), int(run.state.iterations)))
+        return run
+
+    # The memory guard compiles through it too.
+    timed_slice.lower = run_slice.lower
+    with mock.patch.object(slices, "_run_slice", timed_slice):
+        cube(points)
+    return sizes[0], records
 
 
-def large(sizes: tuple[int, ...] = (64, 256)) -> None:
-    titles = (
-        "XLA, bytes a point",
-        "peak, GB",
-        "s",
-        "steps",
-        "iterations",
-        "ns a point and iteration",
-    )
-    header("points", *titles, "energy error")
-    for points in sizes:
-        working = _compiled(points).memory_analysis().temp_size_in_bytes / points**3
-        (seconds, stats, error), peak = in_new_process(_run, points)
-        each = 1e9 * seconds / stats["iterations"] / points**3
-        counts = stats["steps"], stats["iterations"]
-        cells = f"{working:.0f}", f"{peak:.2f}", f"{seconds:.1f}", *counts, f"{each:.0f}"
-        row(f"{points}³", *cells, f"{error:.0e}")
+def large() -> None:
+    titles = "peak, GB", "steps, iterations", "the loop, s", "a step of 5 iterations, µs a point"
+    header("points", "XLA, bytes a point", *titles)
+    for points in 64, 256:
+        (size, records), peak = in_new_process(_run, points)
+        seconds, steps, iterations = np.array(records).T
+        typical = (np.diff(steps, prepend=0) == 1) & (np.diff(iterations, prepend=0) == 5)
+        each = 1e6 * seconds[typical].mean() / points**3 if typical.any() else np.nan
+        counts = f"{steps[-1]:.0f}, {iterations[-1]:.0f}"
+        cells = (
+            f"{size / points**3:.0f}",
+            f"{peak:.2f}",
+            counts,
+            f"{seconds.sum():.1f}",
+            f"{each:.1f}",
+        )
+        row(f"{points}³", *cells)
+    working = _compiled(64).memory_analysis().temp_size_in_bytes / 64**3
+    print(f"Under jit, XLA's working memory is {working:.0f} bytes a point on 64³ points.")
 
 
 def _split(points: int) -> tuple[float, dict[str, float]]:
@@ -73,8 +89,5 @@ def _split(points: int) -> tuple[float, dict[str, float]]:
 def split() -> None:
     """From the compiled program: nothing is run."""
     header("points", "devices", "XLA, bytes a point", "transposed in an iteration", "in a step")
-    for points in (256,):
-        (working, sent), _ = in_new_process(functools.partial(_split, points))
-        row(
-            f"{points}³", DEVICES, *(f"{x:.0f}" for x in (working, sent["iteration"], sent["step"]))
-        )
+    (working, sent), _ = in_new_process(_split, 256)
+    row("256³", DEVICES, *(f"{x:.0f}" for x in (working, sent["iteration"], sent["step"])))

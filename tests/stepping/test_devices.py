@@ -213,3 +213,29 @@ def test_two_processes_agree_and_leave_a_store_that_one_resumes(tmp_path):
     resumed = long_run(store, None)
     assert distance(resumed.ys, long_run(None, None).ys) < 1e-11
     assert_same_result(resumed, hb.load(store))
+
+
+def trapped(store, **options):
+    system = hb.Schrodinger(PLANE, lambda rho, x, y: (x**2 + 2 * y**2) * rho + rho**2)
+    return hb.solve(system, bump, (0, 1), t_eval=[0, 0.5, 1], store=store, **LOW, **options)
+
+
+@pytest.mark.slow
+def test_two_processes_resume_the_store_of_one(tmp_path, monkeypatch):
+    monkeypatch.setattr("hbvm_jax.stepping.slices._BYTES_IN_FIRST_SLICE", 0)
+    assert not trapped(tmp_path, max_steps=7, throw=False).ok
+    assert list(tmp_path.glob("run/checkpoint-*"))
+    code = """
+        from tests.stepping.test_devices import trapped
+        trapped(sys.argv[1], devices=jax.devices())
+    """
+    processes = start_pair(code, tmp_path)
+    try:
+        for process in processes:
+            finish(process)
+    finally:
+        for process in processes:
+            process.kill()
+    resumed, whole = hb.load(tmp_path), trapped(None)
+    assert resumed.ok
+    assert distance(resumed.ys, whole.ys) < 1e-13
