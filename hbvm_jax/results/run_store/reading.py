@@ -19,7 +19,8 @@ from .folder import PRIVATE, read_manifest
 
 
 def read_solution(folder: str | os.PathLike[str]) -> Solution:
-    folder = Path(folder)
+    # Its arrays may be read after a change of the working directory.
+    folder = Path(folder).absolute()
     # The manifest comes first: whatever it says has been written is there.
     if (manifest := read_manifest(folder)) is None or not (folder / "zarr.json").exists():
         raise FileNotFoundError(
