@@ -79,6 +79,16 @@ def start_pair(code, *arguments):
     ]
 
 
+def run_pair(code, *arguments):
+    processes = start_pair(code, *arguments)
+    try:
+        for process in processes:
+            finish(process)
+    finally:
+        for process in processes:
+            process.kill()
+
+
 def finish(process):
     try:
         output, errors = process.communicate(timeout=240)

@@ -40,6 +40,14 @@ def make_folder(folder: Path) -> None:
         _sync(path.parent)
 
 
+def refusal(folder: Path, reason: str) -> ValueError:
+    """The error for the store of a sweep or of a run."""
+    return ValueError(
+        f"The store {folder} cannot be used: {reason}. It has been left as it is; give another "
+        "folder as `store`."
+    )
+
+
 def _link(draft: Path, path: Path) -> None:
     try:
         os.link(draft, path)

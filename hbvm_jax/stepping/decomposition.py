@@ -19,8 +19,8 @@ from .defaults import is_large
 # The arrays of one tile then add a tenth to the memory. Below this size a kernel costs more to
 # call than to run; and above that one, a CPU's tile would leave its cache.
 _TILES, _SMALLEST_TILE, _LARGEST_TILE_ON_CPU = 16, 2**14, 2**17
-# Cores share the kernels of whole arrays better than those of tiles. The default method makes up
-# for that, and one that the user names is tiled only where its memory begins to matter.
+# Cores share the kernels of whole arrays better than those of tiles. So a method that the user
+# names is tiled only where its memory begins to matter.
 _POINTS_FOR_ANY_METHOD = 2**21
 
 

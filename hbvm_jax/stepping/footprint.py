@@ -8,7 +8,7 @@ from .slices import compiled_bytes
 
 # The rows of a stored run wait in memory until the loop pauses, or until they take this much.
 _WINDOW_BYTES = 2**23
-# No method or system has been seen to need more than this multiple of the least.
+# A run whose lower bound fits this many times over is not compiled for its exact figure.
 _MOST_OVER_LEAST = 16
 
 

@@ -121,10 +121,7 @@ class Store:
             files.publish(draft, self._folder / f"batch-{members[0]:08d}-{digest}.npz")
 
     def refuse(self, reason: str) -> NoReturn:
-        raise ValueError(
-            f"The store {self._folder} cannot be used: {reason}. It has been left as it is; give "
-            "another folder as `store`."
-        )
+        raise files.refusal(self._folder, reason)
 
     def _batch_files(self) -> list[Path]:
         return sorted(self._folder.glob("batch-*.npz"))

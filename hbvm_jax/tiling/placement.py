@@ -43,7 +43,9 @@ def on_slabs(function: Callable[..., PyTree], *args: PyTree) -> PyTree:
         return function(*args)
     leaves, structure = jax.tree.flatten(args)
     fields, rest = eqx.partition(leaves, lambda x: layout.is_field(getattr(x, "shape", ())))
-    shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, _canonical(x.dtype)), fields)
+    shapes = jax.tree.map(
+        lambda x: jax.ShapeDtypeStruct(x.shape, jax.dtypes.canonicalize_dtype(x.dtype)), fields
+    )
     staged = stage(
         lambda fields: function(*jax.tree.unflatten(structure, eqx.combine(fields, rest))), shapes
     )
@@ -89,10 +91,6 @@ def joined(array: Any) -> Any:
 @functools.partial(jax.jit, static_argnums=2)
 def _evaluate(function: Staged, fields: PyTree, layout: Layout) -> PyTree:
     return tiled(Staged.__call__, layout)(function, fields)
-
-
-def _canonical(dtype: np.dtype) -> np.dtype:
-    return jax.dtypes.canonicalize_dtype(dtype)
 
 
 def _from_lines(table: Any, rank: int) -> Array | np.ndarray:

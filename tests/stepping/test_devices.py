@@ -11,7 +11,15 @@ import numpy as np
 import pytest
 
 import hbvm_jax as hb
-from tests.helpers import assert_same_result, distance, finish, ripple, start_pair, start_python
+from tests.helpers import (
+    assert_same_result,
+    distance,
+    finish,
+    ripple,
+    run_pair,
+    start_pair,
+    start_python,
+)
 
 # XLA joins dimensions, but no rows come in sevens: a size of 14 is always the whole of x.
 DEVICES = 7
@@ -229,13 +237,7 @@ def test_two_processes_resume_the_store_of_one(tmp_path, monkeypatch):
         from tests.stepping.test_devices import trapped
         trapped(sys.argv[1], devices=jax.devices())
     """
-    processes = start_pair(code, tmp_path)
-    try:
-        for process in processes:
-            finish(process)
-    finally:
-        for process in processes:
-            process.kill()
+    run_pair(code, tmp_path)
     resumed, whole = hb.load(tmp_path), trapped(None)
     assert resumed.ok
     assert distance(resumed.ys, whole.ys) < 1e-13

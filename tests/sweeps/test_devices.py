@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import hbvm_jax as hb
-from tests.helpers import distance, finish, ripple, start_pair, start_python
+from tests.helpers import distance, finish, ripple, run_pair, start_python
 
 AXES = {"a": np.linspace(1, 2, 7), "h": [0.3, 0.05]}
 
@@ -58,13 +58,7 @@ def test_two_processes_with_a_store(tmp_path):
         assert (first == hb.sweep(run, AXES, store=f"{folder}/store").values).all()
         np.save(f"{folder}/{rank}.npy", first)
     """
-    processes = start_pair(code, tmp_path)
-    try:
-        for process in processes:
-            finish(process)
-    finally:
-        for process in processes:
-            process.kill()
+    run_pair(code, tmp_path)
     for rank in 0, 1:
         assert distance(np.load(tmp_path / f"{rank}.npy"), hb.sweep(run, AXES).values) < 1e-14
 

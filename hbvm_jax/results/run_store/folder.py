@@ -14,6 +14,7 @@ from zarr.abc.buffer import Buffer
 from zarr.storage import LocalStore
 
 from .. import files
+from ..files import refusal
 
 FORMAT = 1
 #: The subgroup that is the library's own.
@@ -51,13 +52,6 @@ def read_manifest(folder: Path) -> Manifest | None:
     if version > FORMAT:
         raise refusal(folder, f"it has format {version}, which needs a newer hbvm_jax")
     return manifest
-
-
-def refusal(folder: Path, reason: str) -> ValueError:
-    return ValueError(
-        f"The store {folder} cannot be used: {reason}. It has been left as it is; give another "
-        "folder as `store`."
-    )
 
 
 @contextlib.contextmanager

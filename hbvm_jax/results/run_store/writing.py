@@ -20,10 +20,11 @@ from ...tiling.processes import Processes
 from ...tracing.transforms import replace
 from .. import files
 from ..datasets.layout import Layout, decode, encode, leaves
+from ..files import refusal
 from ..solution import Solution
 from ..status import Code
 from . import arrays
-from .folder import FORMAT, PRIVATE, DurableStore, Manifest, locked, read_manifest, refusal
+from .folder import FORMAT, PRIVATE, DurableStore, Manifest, locked, read_manifest
 
 
 class RunStore:
