@@ -1,5 +1,6 @@
 """Small problems that many tests share, so that they also share compiled programs."""
 
+import contextlib
 import os
 import socket
 import subprocess
@@ -80,19 +81,24 @@ def start_pair(code, *arguments):
 
 
 def run_pair(code, *arguments):
-    processes = start_pair(code, *arguments)
-    try:
-        for process in processes:
-            finish(process)
-    finally:
-        for process in processes:
+    first, second = start_pair(code, *arguments)
+    with killed_at_exit(second):
+        finish(first)
+        finish(second)
+
+
+@contextlib.contextmanager
+def killed_at_exit(process):
+    """Its pipes are closed too, or their warning would fail some later test."""
+    with process:
+        try:
+            yield process
+        finally:
             process.kill()
 
 
 def finish(process):
-    try:
+    with killed_at_exit(process):
         output, errors = process.communicate(timeout=240)
-    finally:
-        process.kill()
     assert process.returncode == 0, errors
     return output, errors

@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 
 import hbvm_jax as hb
-from tests.helpers import distance, finish, ripple, start_python
+from hbvm_jax.sweeps.devices import Runner
+from tests.helpers import distance, finish, killed_at_exit, ripple, start_python
 
 
 def solve(turns):
@@ -36,6 +37,18 @@ def with_callback(turns):
     return transforms(turns)
 
 
+def keep_the_first_batch_ahead(store):
+    """XLA starts no program while one runs in its calling thread, so an endless one goes last."""
+    compute = Runner.compute
+
+    def in_turn(runner, batch):
+        while batch.members[0] > 0 and not any(store.glob("*.npz")):
+            time.sleep(0.005)
+        return compute(runner, batch)
+
+    Runner.compute = in_turn
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("function", [solve, transforms, tiny_scan, with_callback])
 def test_batches_that_would_take_days_are_dropped_and_the_rest_kept(function, tmp_path):
@@ -45,22 +58,20 @@ def test_batches_that_would_take_days_are_dropped_and_the_rest_kept(function, tm
         signal.signal(signal.SIGINT, signal.default_int_handler)
         atexit.register(print, "handler")
         function, store = getattr(test_interrupt, sys.argv[1]), sys.argv[2]
+        test_interrupt.keep_the_first_batch_ahead(pathlib.Path(store))
         try:
             hb.sweep(function, {"turns": [1.0, 1e12, 2e12]}, batch_size=1, store=store)
         except KeyboardInterrupt:
             print(hb.sweep(function, {"turns": [1.0, 2.0]}, batch_size=1).ok.all())
             sys.exit(7)
     """
-    process = start_python(code, function.__name__, tmp_path)
-    try:
+    with killed_at_exit(start_python(code, function.__name__, tmp_path)) as process:
         while not any(tmp_path.glob("*.npz")):
             assert process.poll() is None, process.stderr.read()
             time.sleep(0.01)
         time.sleep(0.2)
         process.send_signal(signal.SIGINT)
         output, errors = process.communicate(timeout=60)
-    finally:
-        process.kill()
     assert (output, process.returncode) == ("True\nhandler\n", 7), errors
     assert len(list(tmp_path.glob("*.npz"))) == 1
 
