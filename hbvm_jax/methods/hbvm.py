@@ -101,6 +101,10 @@ class HBVM(Method):
     def rule(self) -> Quadrature:
         return quadrature(self.k, self.s)
 
+    @property
+    def predictor(self) -> frozenset[str]:
+        return frozenset({"remainder", "length"})
+
     def start(self, system: Dynamics, t: Scalar, y: Modes) -> Memory:
         position = system.position(y)
         memory = {

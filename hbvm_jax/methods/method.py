@@ -69,6 +69,11 @@ class Method(eqx.Module):
     ) -> Step:
         """The step from the state `y + compensation`."""
 
+    @property
+    def predictor(self) -> frozenset[str]:
+        """The entries of the memory that only start an iteration, and so may be out of date."""
+        return frozenset()
+
     def restart(self, system: Dynamics, t: Scalar, y: Modes, memory: Memory) -> Memory:
         """The memory, without the forces of earlier steps."""
         return self.start(system, t, y)

@@ -9,7 +9,8 @@ from jaxtyping import Array
 from ..systems.system import Modes, Scalar, System
 from ..tracing.transforms import epsilon, largest, replace, select
 from .controller import Controller, FixedSteps
-from .integrator import Integrator, LoopState
+from .integrator import Integrator
+from .loop_state import LoopState
 from .node import Node
 
 Checkpoint = dict[str, Any]
@@ -31,7 +32,7 @@ def make_checkpoint(
     integrator: Integrator, state: LoopState, setting: Scalar, time: Scalar
 ) -> Checkpoint:
     system, controller, y = integrator.system, integrator.controller, state.current.y
-    main = select(state.current.stopped, state.current, state.main)
+    main = select(state.current.stopped, state.whole_current, state.whole_main)
     signature = _signature(system, y, main.t, time)
     return ({} if signature is None else {"signature": signature}) | {
         "state": system.state_at(y, time),

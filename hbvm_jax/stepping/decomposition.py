@@ -14,8 +14,9 @@ from ..systems.field import FieldSystem
 from ..tiling import Layout
 from ..tiling.layout import SLABS
 from ..tracing import arguments
-from .defaults import is_large
 
+# From this many points on, a field's stages are far larger than a cache.
+_LARGE = 2**18
 # The arrays of one tile then add a tenth to the memory. Below this size a kernel costs more to
 # call than to run; and above that one, a CPU's tile would leave its cache.
 _TILES, _SMALLEST_TILE, _LARGEST_TILE_ON_CPU = 16, 2**14, 2**17
@@ -30,8 +31,9 @@ def choose_layout(system: System, devices: Any, is_default: bool) -> Layout:
     mesh = None if devices is None else _mesh(arguments.devices(devices), grid)
     points = math.prod(grid) // (1 if mesh is None else mesh.size)
     least = 2 * _SMALLEST_TILE if is_default else _POINTS_FOR_ANY_METHOD
+    is_large = len(grid) > 1 and math.prod(grid) >= _LARGE and points >= least
     # Under the user's own mesh the types of the tiles would not match.
-    if not is_large(system) or points < least or not jax.sharding.get_abstract_mesh().empty:
+    if not is_large or not jax.sharding.get_abstract_mesh().empty:
         return Layout(grid, mesh, None)
     platform = jax.default_backend() if mesh is None else mesh.devices.flat[0].platform
     tile = max(math.ceil(points / _TILES), _SMALLEST_TILE)
@@ -49,7 +51,7 @@ def check_modes(space: Space, layout: Layout) -> None:
     raise ValueError(
         f"This grid has {x} modes along x and {y} along y, and {count} devices divide neither. "
         f"Use {2 * wanted - 2 if is_halved else points + wanted - y} points along y, for {wanted} "
-        f"modes; or {_counts(math.gcd(space.shape[0], x * y), count)}."
+        f"modes; or {_counts(count, *(math.gcd(space.shape[0], n) for n in (x, y)))}."
     )
 
 
@@ -72,11 +74,12 @@ def _mesh(devices: list[Any], grid: tuple[int, ...]) -> Mesh:
         sizes = " or ".join(str(n) for n in (grid[0] - rest, grid[0] - rest + count) if n)
         raise ValueError(
             f"{count} devices do not divide the {grid[0]} points along x. Use {sizes} points "
-            f"there, or another multiple of {count}; or {_counts(grid[0], count)}."
+            f"there, or another multiple of {count}; or {_counts(count, grid[0])}."
         )
     return Mesh(np.array(devices), (SLABS,))
 
 
-def _counts(length: int, most: int) -> str:
-    count = max(n for n in range(1, most) if length % n == 0)
+def _counts(limit: int, *lengths: int) -> str:
+    """The most devices below `limit` that divide one of the `lengths`."""
+    count = max(n for n in range(1, limit) for length in lengths if length % n == 0)
     return f"{count} devices" if count > 1 else "one device"

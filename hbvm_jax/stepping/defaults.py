@@ -1,26 +1,16 @@
 """The tolerance and the method of a solve that names none."""
 
-import math
-
 import numpy as np
 
 from ..methods import HBVM, ExponentialHBVM, Method
 from ..systems import KdV, System
-from ..systems.field import FieldSystem
 from ..tracing.transforms import real_dtype
 
 FIXED_STEP_METHOD = HBVM(12, 6)
-_LARGE = 2**18
 
 
 def default_tol() -> float:
     return 1e-9 if real_dtype() == np.float64 else 1e-4
-
-
-def is_large(system: System) -> bool:
-    """Whether it has a field in 2D or 3D whose stages are far larger than a cache."""
-    grid = system.space.shape if isinstance(system, FieldSystem) else ()
-    return len(grid) > 1 and math.prod(grid) >= _LARGE
 
 
 def choose_method(system: System) -> Method:
@@ -34,9 +24,6 @@ def choose_method(system: System) -> Method:
     if not system.is_field:
         # The forces on particles are often singular, and more nodes cost them little.
         return HBVM(5 * s // 2, s)
-    if is_large(system) and s == 8:
-        # The degree costs memory, and in tiles the nodes cost none.
-        return ExponentialHBVM(12, 6).for_system(system)
     if isinstance(system, KdV):
         # Its frequencies, which grow like the cube of the wavenumber, are worth a higher degree.
         s += 2

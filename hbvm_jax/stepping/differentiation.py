@@ -10,7 +10,8 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, PyTree
 
 from .events.watch import with_derivatives
-from .integrator import Integrator, LoopState
+from .integrator import Integrator
+from .loop_state import LoopState
 from .loops import Report, Run, run_bounded, run_open
 from .sensitivity import with_tangent, without_tangent
 

@@ -22,8 +22,9 @@ from .events.log import Log
 from .events.result import collect
 from .events.watch import no_events
 from .global_error import accuracy_at, no_errors
-from .integrator import Integrator, LoopState, time_for_energy
+from .integrator import Integrator, time_for_energy
 from .jumps import Jumps
+from .loop_state import LoopState
 from .loops import Run
 from .node import Node
 from .request import Request, starts_at, times_are_valid
@@ -93,7 +94,7 @@ def begin(request: Request) -> tuple[Integrator, LoopState]:
         saves_end=request.saves_end,
     )
     log = None if events is None else Log.empty(node, events.capacity)
-    return integrator, LoopState.at(node, code, log)
+    return integrator, LoopState.at(node, method, code, log)
 
 
 def _first_code(request: Request, node: Node) -> Count:

@@ -21,35 +21,11 @@ from ..tracing.transforms import batch_max, select, without_derivative
 from .controller import Attempt, Controller, Proposal
 from .events.after_step import Cuts, after_step
 from .events.event import StagedEvents
-from .events.log import Log
 from .events.watch import Stepper
 from .global_error import with_step
 from .jumps import Jumps
+from .loop_state import LoopState
 from .node import Node
-
-
-class LoopState(NamedTuple):
-    #: Where the main steps go on, once the side steps are done.
-    main: Node
-    current: Node
-    #: Whether `current` is the end of a main step.
-    on_main: Flag
-    #: Whether a side step has ended on the target.
-    arrived: Flag
-    code: Count
-    attempts: Int[Array, ""]
-    rejected: Int[Array, ""]
-    iterations: Int[Array, ""]
-    log: Log | None
-
-    @classmethod
-    def at(cls, node: Node, code: Count, log: Log | None) -> "LoopState":
-        zero = jnp.zeros((), int)
-        return cls(node, node, jnp.bool_(True), jnp.bool_(False), code, zero, zero, zero, log)
-
-    def with_main_kept(self) -> "LoopState":
-        """Call this between a main step and a side step."""
-        return self._replace(main=select(self.on_main, self.current, self.main))
 
 
 class Saved(NamedTuple):
@@ -101,7 +77,7 @@ class Integrator(eqx.Module):
 
     def advance(self, state: LoopState, target: Scalar, active: Flag) -> LoopState:
         """Attempt one step towards `target`. The result is meaningless unless `active`."""
-        start = state.current
+        start = state.whole_current
         active &= ~start.stopped
         (end, length, regular), cuts, limits = self._next_step(start)
         apart, fits = self._is_apart(start, target), active & self._fits(start, end, target)
@@ -145,10 +121,7 @@ class Integrator(eqx.Module):
         if self.last_step is not None:
             spent = apart & ~start.stopped & (start.steps + state.rejected >= self.last_step)
             node, code = select(spent, (start, jnp.int32(Code.MAX_STEPS)), (node, code))
-        return LoopState(
-            main=state.main,
-            current=node,
-            on_main=state.on_main & fits,
+        return state.moved_to(node, state.on_main & fits)._replace(
             arrived=(accepted & ~fits) | node.stopped,
             code=code,
             attempts=state.attempts + 1,
@@ -183,11 +156,6 @@ class Integrator(eqx.Module):
 
     def limits_at(self, t: Scalar) -> tuple[Scalar, Scalar] | None:
         return None if self.jumps is None else self.jumps.piece(t).limits
-
-    def back_to_main(self, state: LoopState) -> LoopState:
-        """Leave the side steps behind. A failed run stays where it failed."""
-        back = state._replace(current=state.main, on_main=jnp.bool_(True), arrived=jnp.bool_(False))
-        return select(state.code == Code.OK, back, state)
 
     def blank_rows(self, state: LoopState, rows: int | None = None) -> Saved:
         _, saved = jax.eval_shape(Integrator.save, self, state, self.targets[0])

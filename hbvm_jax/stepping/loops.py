@@ -16,7 +16,8 @@ from ..methods.method import Flag
 from ..results.status import Code
 from ..tracing.transforms import batch_max, select
 from .adaptive import DECISION
-from .integrator import Integrator, LoopState, Saved
+from .integrator import Integrator, Saved
+from .loop_state import LoopState
 from .memory import size_in_bytes
 
 #: Called now and then with the loop's state, to show progress.
@@ -88,7 +89,7 @@ def run_open(
         judged, row = integrator.save(state, target)
         following = targets[jnp.minimum(run.upcoming + 1, saves)]
         moves_on = run.upcoming < saves if always_land else following != target
-        judged = select(moves_on, integrator.back_to_main(judged), judged)
+        judged = select(moves_on, judged.back_to_main(), judged)
         saved = _store(run.saved, run.upcoming - first if streams else run.upcoming, row)
         return Run(select(reached, judged, state), run.upcoming + reached.astype(int), saved)
 
@@ -114,7 +115,7 @@ def run_bounded(integrator: Integrator, run: Run, attempts: int, report: Report 
         judged, row = jax.lax.cond(
             batch_max(reached), lambda: integrator.save(state, target), lambda: (state, blank)
         )
-        judged = select(index < saves, integrator.back_to_main(judged), judged)
+        judged = select(index < saves, judged.back_to_main(), judged)
         carry = select(reached, judged, state), index + reached.astype(int)
         return carry, (jnp.where(reached, index, saves), row)
 
@@ -122,7 +123,7 @@ def run_bounded(integrator: Integrator, run: Run, attempts: int, report: Report 
         nothing = jnp.asarray(saves, int), blank
         return jax.lax.cond(batch_max(is_active(carry)), attempt, lambda c: (c, nothing), carry)
 
-    is_long = attempts * size_in_bytes(run.state.main) > _BYTES_WITHOUT_CHECKPOINTS
+    is_long = attempts * size_in_bytes(run.state.current) > _BYTES_WITHOUT_CHECKPOINTS
     length = math.isqrt(attempts - 1) + 1 if is_long else attempts
 
     def chunk(carry: Carry) -> tuple[Carry, Output]:

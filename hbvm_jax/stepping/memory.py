@@ -49,8 +49,8 @@ def memory_for(layout: Layout, inputs: PyTree) -> int:
 
 
 def least_working_bytes(position_bytes: int, method: Method) -> int:
-    """Two nodes with their compensations and their memory; the unknowns, and their forces."""
-    return (12 + 4 * method.unknown_rows) * position_bytes
+    """The states of two nodes, and of a step; its unknowns, their forces and their predictor."""
+    return (8 + 3 * method.unknown_rows) * position_bytes
 
 
 def require_memory(what: str, needed: int, available: int, remedy: str = _SAVE_LESS) -> None:

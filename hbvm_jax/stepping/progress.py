@@ -12,7 +12,8 @@ from jaxtyping import Array
 
 from ..results.status import Code
 from ..tracing.transforms import batch_max
-from .integrator import Integrator, LoopState
+from .integrator import Integrator
+from .loop_state import LoopState
 
 
 def open_bar(description: str, total: float | None = None, initial: int = 0) -> Any:

@@ -15,7 +15,8 @@ from jaxtyping import Array
 
 from ..tracing.transforms import replace
 from .adaptive import AdaptiveSteps
-from .integrator import Integrator, LoopState
+from .integrator import Integrator
+from .loop_state import LoopState
 
 
 def with_tangent(

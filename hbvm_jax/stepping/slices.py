@@ -42,7 +42,7 @@ class SlicedRun:
 
     def slices(self, progress: bool) -> Iterator[None]:
         """Go on to the end, and yield after each slice."""
-        steps = min(max(_BYTES_IN_FIRST_SLICE // size_in_bytes(self.run.state.main), 1), 256)
+        steps = min(max(_BYTES_IN_FIRST_SLICE // size_in_bytes(self.run.state.current), 1), 256)
         with contextlib.ExitStack() as stack:
             shown = progress and self.processes.rank == 0
             bar = stack.enter_context(open_bar("solve")) if shown else None

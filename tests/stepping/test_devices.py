@@ -138,10 +138,10 @@ def test_other_equations(case):
 
 
 def check_tiles_within_slabs():
-    from hbvm_jax.stepping import decomposition, defaults
+    from hbvm_jax.stepping import decomposition
 
-    whole = wave(1.0, method=hb.ExponentialHBVM(12, 6))
-    defaults._LARGE, decomposition._SMALLEST_TILE = 0, 14 * 6
+    whole = wave(1.0)
+    decomposition._LARGE, decomposition._SMALLEST_TILE = 0, 14 * 6
     layout = decomposition.choose_layout(hb.SemilinearWave(BOX, jnp.cos), jax.devices(), True)
     assert (layout.planes(2, 14), layout.planes(6, 42)) == (1, 1)
     split = wave(1.0, devices=jax.devices())

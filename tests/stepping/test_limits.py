@@ -65,7 +65,7 @@ def test_working_memory_counts(monkeypatch):
 
     wave = hb.SemilinearWave(hb.FourierGalerkin([(0, 1)] * 3, 8192), jnp.cos)
     with pytest.raises(
-        MemoryError, match="8,192 × 8,192 × 8,192 points needs 158,.*more `devices`"
+        MemoryError, match="8,192 × 8,192 × 8,192 points needs 140,.*more `devices`"
     ):
         hb.solve(wave, (never, 0), (0, 1))
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import hbvm_jax as hb
-from hbvm_jax.stepping import decomposition, defaults
+from hbvm_jax.stepping import decomposition
 from hbvm_jax.tiling import Layout, tiled
 from hbvm_jax.tracing.transforms import accurate_sum, largest, scrambled
 from tests.helpers import distance
@@ -98,12 +98,12 @@ def test_a_large_run_has_the_numbers_of_one_that_is_not_tiled(monkeypatch):
         bubble = lambda x, y, z: 2 * jnp.exp(-(x**2 + y**2 + z**2) / 6) - 1  # noqa: E731
         return hb.solve(wave, (bubble, 0), (0, 2), t_eval=[0, 0.7, 2])
 
-    monkeypatch.setattr(defaults, "_LARGE", 0)
     whole = run()
+    monkeypatch.setattr(decomposition, "_LARGE", 0)
     monkeypatch.setattr(decomposition, "_SMALLEST_TILE", 1000)
     assert decomposition.choose_layout(wave, None, is_default=True).tile == 1000
     in_tiles = run()
-    assert in_tiles.method == "ExponentialHBVM(12, 6)"
+    assert in_tiles.method == whole.method
     # Round-off moves the chosen steps a little, and with them a small part of their error.
     assert distance(in_tiles.ys, whole.ys) < 1e-12
     assert np.abs(in_tiles.energy_error).max() < 2e-14 * whole.energy[0]

@@ -19,7 +19,7 @@ from ..integrator import Saved
 from ..request import Request
 from ..slices import SlicedRun
 from .identity import difference, identify
-from .loop_state import as_arrays, restored
+from .paused import as_arrays, restored
 from .signals import DeferredSignals
 
 # The time between checkpoints, as a multiple of the time that the last one took.

@@ -15,7 +15,8 @@ from ...systems.field import FieldSystem
 from ...tiling import Layout, tiled
 from ...tiling.placement import placed
 from ...tracing.transforms import epsilon, largest, select
-from ..integrator import Integrator, LoopState
+from ..integrator import Integrator
+from ..loop_state import LoopState
 from ..loops import Run
 
 
@@ -41,8 +42,7 @@ def restored(integrator: Integrator, run: Run, arrays: Mapping[str, Any], layout
     parts = jax.tree.unflatten(jax.tree.structure(like), read(_names(like)))
     names = [name for name in ("values", "event_values") if name in arrays]
     values = dict(zip(names, read(names), strict=True))
-    node = parts["node"]
-    state = run.state._replace(main=node, current=node, log=parts["log"], **parts["counts"])
+    state = run.state.starting_at(parts["node"])._replace(log=parts["log"], **parts["counts"])
     state, upcoming = _resumed(integrator, state, parts["upcoming"], values, layout)
     return Run(state, upcoming, run.saved)
 
@@ -84,7 +84,7 @@ def _resumed(
     def resume(integrator: Integrator, state: LoopState, values: dict[str, Array]) -> LoopState:
         # The loop overwrites both nodes, and so each gets arrays of its own here.
         state = _in_present_modes(integrator, state, values) if values else state
-        return state._replace(main=state.current)
+        return state.starting_at(state.current)
 
     return tiled(resume, layout)(integrator, state, values), upcoming
 
