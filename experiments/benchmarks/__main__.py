@@ -51,6 +51,7 @@ SECTIONS = {
     "members": fresh.members,
     "points": growth.points,
     "large": large.large,
+    "tiles": large.tiles,
     "split": large.split,
     "precision": ratios.work_precision,
 }

@@ -1,5 +1,6 @@
 """`cube` on ever larger grids, with no settings: its time, memory and traffic between devices."""
 
+import functools
 import math
 import re
 from typing import Any
@@ -7,17 +8,16 @@ from unittest import mock
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 import hbvm_jax as hb
 from hbvm_jax.stepping import slices
 
 from .fresh import in_new_process
 from .tables import header, row
-from .timing import timed
+from .timing import interleaved, timed
 
 DEVICES = 4
-END = 1.0
+END = 5.0
 
 
 def cube(points: int, end: Any = END, **options: Any) -> hb.Solution:
@@ -33,44 +33,49 @@ def _compiled(points: int, **options: Any) -> Any:
     return jax.jit(lambda end: cube(points, end, **options).ys).lower(END).compile()
 
 
-def _run(points: int) -> tuple[float, list[tuple[float, int, int]]]:
-    """XLA's bytes for the loop; and for each slice of it, its time and the counts so far."""
-    run_slice, records, sizes = slices._run_slice, [], []
+def _run(points: int) -> tuple[float, float, dict[str, int], float]:
+    """XLA's bytes for the loop, its time, its counts, and the relative error of the energy."""
+    run_slice, times, sizes = slices._run_slice, [], []
 
     def timed_slice(*arguments: Any) -> Any:
         compiled = run_slice.lower(*arguments).compile()
         run, seconds = timed(compiled, *arguments[:3])
         memory = compiled.memory_analysis()
         sizes.append(memory.temp_size_in_bytes + memory.argument_size_in_bytes)
-        records.append((seconds, int(run.state.attempts), int(run.state.iterations)))
+        times.append(seconds)
         return run
 
     # The memory guard compiles through it too.
     timed_slice.lower = run_slice.lower
     with mock.patch.object(slices, "_run_slice", timed_slice):
-        cube(points)
-    return sizes[0], records
+        solution = cube(points)
+    error = float(abs(solution.energy_error[-1] / solution.energy[0]))
+    return sizes[0], sum(times), jax.tree.map(int, solution.stats), error
 
 
 def large() -> None:
-    titles = "peak, GB", "steps, iterations", "the loop, s", "a step of 5 iterations, µs a point"
-    header("points", "XLA, bytes a point", *titles)
-    for points in 64, 256:
-        (size, records), peak = in_new_process(_run, points)
-        seconds, steps, iterations = np.array(records).T
-        typical = (np.diff(steps, prepend=0) == 1) & (np.diff(iterations, prepend=0) == 5)
-        each = 1e6 * seconds[typical].mean() / points**3 if typical.any() else np.nan
-        counts = f"{steps[-1]:.0f}, {iterations[-1]:.0f}"
-        cells = (
+    titles = "peak, GB", "steps, iterations", "the loop, s", "µs a point and iteration"
+    header("points", "XLA, bytes a point", *titles, "energy error")
+    for points in 64, 128, 256:
+        (size, seconds, stats, error), peak = in_new_process(_run, points)
+        row(
+            f"{points}³",
             f"{size / points**3:.0f}",
             f"{peak:.2f}",
-            counts,
-            f"{seconds.sum():.1f}",
-            f"{each:.1f}",
+            f"{stats['steps']}, {stats['iterations']}",
+            f"{seconds:.1f}",
+            f"{1e6 * seconds / stats['iterations'] / points**3:.2f}",
+            f"{error:.0e}",
         )
-        row(f"{points}³", *cells)
-    working = _compiled(64).memory_analysis().temp_size_in_bytes / 64**3
-    print(f"Under jit, XLA's working memory is {working:.0f} bytes a point on 64³ points.")
+
+
+def tiles() -> None:
+    """At this size the default is tiled, and the same method is not if it is named."""
+    programs = _compiled(64), _compiled(64, method=hb.ExponentialHBVM(12, 8))
+    times = interleaved(*(functools.partial(program, END) for program in programs))
+    header("under jit, on 64³ points", "XLA, bytes a point", "s")
+    for name, program, seconds in zip(("in tiles", "whole"), programs, times, strict=True):
+        row(name, f"{program.memory_analysis().temp_size_in_bytes / 64**3:.0f}", f"{seconds:.1f}")
 
 
 def _split(points: int) -> tuple[float, dict[str, float]]:

@@ -68,8 +68,9 @@ class LoopState(NamedTuple):
 
     def back_to_main(self) -> "LoopState":
         """Leave the side steps behind. A failed run stays where it failed."""
-        flags = {"on_main": jnp.bool_(True), "arrived": jnp.bool_(False)}
-        return select(self.code == Code.OK, self._replace(current=self.whole_main, **flags), self)
+        yes, no = jnp.bool_(True), jnp.bool_(False)
+        back = self._replace(current=self.whole_main, on_main=yes, arrived=no)
+        return select(self.code == Code.OK, back, self)
 
 
 def _unshared(node: Node, own: Collection[str]) -> Node:
