@@ -18,11 +18,12 @@ EXAMPLES = {
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
     if (blocks := re.findall(r"```(python|sh)\n(.*?)```", page.read_text(), re.DOTALL))
 }
+SLOW = {"choosing.md", "invariants.md", "large-runs.md", "results.md", "spaces.md"}
 
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize(
-    "page", [pytest.param(x, marks=[pytest.mark.slow] * (x == "large-runs.md")) for x in EXAMPLES]
+    "page", [pytest.param(x, marks=[pytest.mark.slow] * (x in SLOW)) for x in EXAMPLES]
 )
 def test_examples(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -29,6 +29,7 @@ def test_first_and_second_derivatives_of_the_exact_breather():
         assert distance(derivative(computed)(point), derivative(exact)(point)) < 1e-11
 
 
+@pytest.mark.slow
 def test_reverse_over_reverse():
     def position(stiffness):
         spring = hb.MechanicalSystem(lambda q: stiffness * q**2 / 2)
@@ -83,6 +84,7 @@ def test_derivatives_in_the_step_and_the_span():
     assert gradient == pytest.approx(truth, rel=1e-8)
 
 
+@pytest.mark.slow
 def test_an_unknown_step_count_needs_max_steps_in_reverse_mode_only():
     truth = slope(end_value, 0.3, 1e-4)
     with pytest.raises(ValueError, match="max_steps"):

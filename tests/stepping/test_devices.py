@@ -15,6 +15,7 @@ from tests.helpers import (
     assert_same_result,
     distance,
     finish,
+    killed_at_exit,
     ripple,
     run_pair,
     start_pair,
@@ -112,6 +113,10 @@ def check_a_default_run():
             hb.LegendreGalerkin((0, 1), 14, left=hb.Dirichlet(0), right=hb.Neumann(0)),
             hb.FourierGalerkin((0, 1), 4),
         ),
+        "26 modes along x and 6 along y.* or 2 devices": hb.Product(
+            hb.LegendreGalerkin((0, 1), 28, left=hb.Dirichlet(0), right=hb.Dirichlet(0)),
+            hb.FourierGalerkin((0, 1), 10),
+        ),
     }
     for message, space in refused.items():
         with pytest.raises(ValueError, match=message):
@@ -200,16 +205,12 @@ def test_two_processes_agree_and_leave_a_store_that_one_resumes(tmp_path):
     """
     processes = start_pair(code, tmp_path)
     store = tmp_path / "store"
-    try:
+    with killed_at_exit(processes[0]), killed_at_exit(processes[1]):
         while not (store / "zarr.json").exists() or not np.isfinite(hb.load(store).energy[1]):
             assert all(x.poll() is None for x in processes), [x.communicate() for x in processes]
             time.sleep(0.1)
         processes[1].send_signal(signal.SIGTERM)
         assert [x.wait(60) for x in processes] == [-signal.SIGTERM] * 2
-    finally:
-        for process in processes:
-            process.kill()
-            process.communicate()
 
     solution, failed = watched(1.0), wave(-50.0, PLANE, throw=False, **LOW)
     expected = solution.ys, solution.events.ts[:2], solution.stats["steps"], failed.status

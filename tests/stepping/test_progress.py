@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import pytest
 
-from tests.helpers import distance, ripple, start_python
+from tests.helpers import distance, killed_at_exit, ripple, start_python
 
 TRANSFORMS = {
     "eager": lambda f: f(1.0),
@@ -49,7 +49,7 @@ def test_ctrl_c_stops_work_that_would_take_days(work):
             print("stopped")
         """
     )
-    try:
+    with killed_at_exit(process):
         # A bar that has been drawn several times shows that the loop is running.
         seen = ""
         while seen.count("%") < 3:
@@ -57,6 +57,4 @@ def test_ctrl_c_stops_work_that_would_take_days(work):
             assert process.poll() is None, seen
         process.send_signal(signal.SIGINT)
         output, _ = process.communicate(timeout=60)
-    finally:
-        process.kill()
     assert (output, process.returncode) == ("stopped\n", 0)

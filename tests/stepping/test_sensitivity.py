@@ -27,6 +27,7 @@ def test_from_an_equilibrium(method, mode):
     check(position, np.cos(50), mode)
 
 
+@pytest.mark.slow
 def test_by_the_strength_of_a_fast_force_that_is_off():
     def position(a):
         driven = hb.MechanicalSystem(lambda q, t: q**2 / 2 - a * q * jnp.cos(20 * t))
@@ -35,6 +36,7 @@ def test_by_the_strength_of_a_fast_force_that_is_off():
     check(position, (np.cos(20) - np.cos(400)) / 399)
 
 
+@pytest.mark.slow
 def test_a_field_at_rest_whose_linear_part_is_not_exact():
     wave = hb.SemilinearWave(RING, lambda u: 1 - jnp.cos(u))
 

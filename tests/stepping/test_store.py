@@ -20,6 +20,7 @@ from tests.helpers import (
     assert_same_result,
     distance,
     final,
+    killed_at_exit,
     ripple,
     start_python,
 )
@@ -283,7 +284,7 @@ def test_a_process_that_is_killed_again_and_again(tmp_path):
     rows = 0
     for number in signal.SIGKILL, signal.SIGTERM, signal.SIGKILL:
         process, before = start_python(code, tmp_path), rows
-        try:
+        with killed_at_exit(process):
             while rows < before + 40:
                 assert process.poll() is None, process.stderr.read()
                 time.sleep(0.05)
@@ -291,9 +292,6 @@ def test_a_process_that_is_killed_again_and_again(tmp_path):
                     rows = np.isfinite(hb.load(tmp_path).energy).sum()
             process.send_signal(number)
             assert process.wait(60) == -number
-        finally:
-            process.kill()
-            process.communicate()
         partial = hb.load(tmp_path)
         rows = np.isfinite(partial.energy).sum()
         assert number != signal.SIGTERM or partial.stats["steps"] + 1 >= 100 * partial.status.time

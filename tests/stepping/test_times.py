@@ -45,6 +45,18 @@ def test_saved_times_are_accurate_and_leave_the_trajectory_alone(step):
     assert distance(saved.ys[0][17], final(ripple((0, ts[17]), h=0.01))[0]) < 2e-11
 
 
+def test_a_saved_time_that_takes_many_side_steps():
+    # Just beyond the kink at t = √2, the first side steps are rejected.
+    system, delays = hb.MechanicalSystem(lambda q: jnp.sum(jnp.abs(q))), np.geomspace(1e-9, 1, 19)
+    saved, plain = (
+        hb.solve(system, (1.0, 0.0), (0, 2**0.5 + 1), t_eval=2**0.5 + x, tol=1e-12)
+        for x in (delays, np.ones(19))
+    )
+    assert saved.stats["rejected"] > plain.stats["rejected"] + 19
+    assert distance(saved.ys, (delays**2 / 2 - 2**0.5 * delays, delays - 2**0.5)) < 1e-12
+    assert distance(final(saved), final(plain)) == 0
+
+
 def test_forward_and_back():
     there = ripple((0, 5), h=0.25)
     back = ripple((5, 0), final(there), h=0.25)

@@ -104,6 +104,7 @@ def test_lowering_for_cuda(run, transform):
     assert not re.search("callback|lapack", " ".join(re.findall(r"custom_call @(\w+)", module)))
 
 
+@pytest.mark.slow
 def test_float32_runs_to_its_own_round_off_with_one_warning():
     output, errors = finish(
         start_python(

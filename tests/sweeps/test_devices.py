@@ -44,6 +44,7 @@ def test_three_devices_that_do_not_divide_the_batch(tmp_path):
     assert bars.count("sweep:   0%") == bars.count("solve:   0%") == 1
 
 
+@pytest.mark.slow
 def test_two_processes_with_a_store(tmp_path):
     code = """
         folder = sys.argv[1]

@@ -13,7 +13,7 @@ import pytest
 
 import hbvm_jax as hb
 from hbvm_jax.results import files
-from tests.helpers import FIXTURES, distance, final, ripple, start_python
+from tests.helpers import FIXTURES, distance, final, killed_at_exit, ripple, start_python
 
 AXES = {"a": np.linspace(1, 2, 6)}
 
@@ -39,14 +39,10 @@ def test_a_killed_sweep_resumes(tmp_path, batches):
         from tests.sweeps.test_store import slow
         hb.sweep(slow, {"a": np.linspace(1, 2, 40)}, batch_size=1, store=sys.argv[1])
     """
-    process = start_python(code, tmp_path)
-    try:
+    with killed_at_exit(start_python(code, tmp_path)) as process:
         while len(list(tmp_path.glob("*.npz"))) < 3:
             assert process.poll() is None, process.stderr.read()
             time.sleep(0.01)
-    finally:
-        process.kill()
-        process.communicate()
     finished = len(list(tmp_path.glob("*.npz")))
     resumed = hb.sweep(slow, axes, batch_size=1, store=tmp_path)
     assert 0 < computed(batches) == 40 - finished

@@ -67,6 +67,7 @@ def test_axes_of_methods_sizes_and_arrays():
     assert abs(errors[1]) < 1e-14 < 1e-6 < abs(errors[0])
 
 
+@pytest.mark.slow
 def test_a_sweep_can_be_differentiated():
     def loss(scale):
         return jnp.sum(hb.sweep(lambda a: run(scale * a).ys[0][-1, 0], {"a": [1.0, 2.0]}).values)
