@@ -184,10 +184,15 @@ def test_what_cannot_be_a_store_is_refused(tmp_path):
 
 @pytest.mark.slow
 def test_a_failure_is_stored_and_a_larger_max_steps_goes_on(tmp_path, often):
-    with pytest.raises(hb.SolveError, match="max_steps"):
-        stored(tmp_path, max_steps=5)
-    assert_same_result(stored(None, max_steps=5, throw=False), hb.load(tmp_path))
-    assert_same_result(stored(None, max_steps=50), stored(tmp_path, max_steps=50))
+    store = tmp_path / "failed"
+    with pytest.raises(hb.SolveError, match="max_steps") as failure:
+        stored(store, max_steps=5)
+    assert_same_result(failure.value.solution, hb.load(store))
+    # Without a store the program is another, and the compiler may fuse other products into sums.
+    plain, loaded = stored(None, max_steps=5, throw=False), hb.load(store)
+    assert distance((plain.status, plain.stats), (loaded.status, loaded.stats)) == 0
+    np.testing.assert_allclose(loaded.ys, plain.ys, rtol=0, atol=2e-15)
+    assert_same_result(stored(tmp_path / "whole", max_steps=50), stored(store, max_steps=50))
 
 
 def test_large_states_are_read_as_they_are_indexed(tmp_path, monkeypatch):

@@ -89,21 +89,23 @@ def test_an_accurate_sum_keeps_what_a_large_term_would_hide():
     assert accurate_sum(terms) == pytest.approx((300**2 - 2) * 2.0**-60, rel=1e-9, abs=0)
 
 
+# Round-off moves chosen steps a little, and with them a small part of their error of 1e-9.
 @pytest.mark.slow
-def test_a_large_run_has_the_numbers_of_one_that_is_not_tiled(monkeypatch):
+@pytest.mark.parametrize(("h", "bound"), [(0.25, 5e-14), (None, 1e-11)])
+def test_a_large_run_has_the_numbers_of_one_that_is_not_tiled(monkeypatch, h, bound):
     space = hb.FourierGalerkin([(-6, 6)] * 3, (18, 16, 14))
     wave = hb.SemilinearWave(space, lambda u, x: (u**2 - 1) ** 2 / 4 + jnp.cos(x) * u / 9)
 
     def run():
         bubble = lambda x, y, z: 2 * jnp.exp(-(x**2 + y**2 + z**2) / 6) - 1  # noqa: E731
-        return hb.solve(wave, (bubble, 0), (0, 2), t_eval=[0, 0.7, 2])
+        return hb.solve(wave, (bubble, 0), (0, 2), t_eval=[0, 0.7, 2], h=h)
 
     whole = run()
     monkeypatch.setattr(decomposition, "_LARGE", 0)
     monkeypatch.setattr(decomposition, "_SMALLEST_TILE", 1000)
-    assert decomposition.choose_layout(wave, None, is_default=True).tile == 1000
+    monkeypatch.setattr(decomposition, "_POINTS_FOR_ANY_METHOD", 0)
+    assert decomposition.choose_layout(wave, None, is_default=h is None).tile == 1000
     in_tiles = run()
     assert in_tiles.method == whole.method
-    # Round-off moves the chosen steps a little, and with them a small part of their error.
-    assert distance(in_tiles.ys, whole.ys) < 1e-12
+    assert distance(in_tiles.ys, whole.ys) < bound
     assert np.abs(in_tiles.energy_error).max() < 2e-14 * whole.energy[0]
