@@ -20,8 +20,9 @@ _LARGE = 2**18
 # The arrays of one tile then add a tenth to the memory. Below this size a kernel costs more to
 # call than to run; and above that one, a CPU's tile would leave its cache.
 _TILES, _SMALLEST_TILE, _LARGEST_TILE_ON_CPU = 16, 2**14, 2**17
-# Cores share the kernels of whole arrays better than those of tiles. So a method that the user
-# names is tiled only where its memory begins to matter.
+# Cores share the kernels of whole arrays better than those of tiles, and in 2D a tile is made of
+# short pieces. So a 2D field, or a method that the user names, is tiled only where its memory
+# begins to matter.
 _POINTS_FOR_ANY_METHOD = 2**21
 
 
@@ -30,7 +31,7 @@ def choose_layout(system: System, devices: Any, is_default: bool) -> Layout:
     grid = system.space.shape if isinstance(system, FieldSystem) else ()
     mesh = None if devices is None else _mesh(arguments.devices(devices), grid)
     points = math.prod(grid) // (1 if mesh is None else mesh.size)
-    least = 2 * _SMALLEST_TILE if is_default else _POINTS_FOR_ANY_METHOD
+    least = 2 * _SMALLEST_TILE if is_default and len(grid) > 2 else _POINTS_FOR_ANY_METHOD
     is_large = len(grid) > 1 and math.prod(grid) >= _LARGE and points >= least
     # Under the user's own mesh the types of the tiles would not match.
     if not is_large or not jax.sharding.get_abstract_mesh().empty:

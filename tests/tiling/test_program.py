@@ -89,6 +89,21 @@ def test_an_accurate_sum_keeps_what_a_large_term_would_hide():
     assert accurate_sum(terms) == pytest.approx((300**2 - 2) * 2.0**-60, rel=1e-9, abs=0)
 
 
+@pytest.mark.parametrize(
+    ("points", "is_default", "in_tiles"),
+    [
+        ((64, 64, 64), True, True),
+        ((64, 64, 64), False, False),
+        ((128, 128, 128), False, True),
+        ((1024, 1024), True, False),
+        ((2048, 1024), True, True),
+    ],
+)
+def test_which_runs_are_tiled(points, is_default, in_tiles):
+    wave = hb.SemilinearWave(hb.FourierGalerkin([(0, 1)] * len(points), points), jnp.cos)
+    assert (decomposition.choose_layout(wave, None, is_default).tile is not None) == in_tiles
+
+
 # Round-off moves chosen steps a little, and with them a small part of their error of 1e-9.
 @pytest.mark.slow
 @pytest.mark.parametrize(("h", "bound"), [(0.25, 5e-14), (None, 1e-11)])
