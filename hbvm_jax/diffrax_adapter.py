@@ -12,7 +12,7 @@ from .methods.iterations import Iteration
 from .methods.legendre import integrals, mix
 from .methods.method import Interval
 from .results.status import Code
-from .stepping.node import add_compensated
+from .methods.rounding import add_compensated, exact_product
 from .systems.particles import DenseDynamics, Layout
 from .systems.system import Modes, Scalar, Values
 from .tracing.staging import Staged, stage
@@ -121,7 +121,8 @@ class DiffraxHBVM(diffrax.AbstractAdaptiveSolver):
         t, h = jnp.asarray(t0, y.dtype), jnp.asarray(t1 - t0, y.dtype)
         equation = self.method.equation(field, Interval(t, h), y, compensation, memory)
         _, root, memory = self.method.solve(equation, memory)
-        y, compensation = add_compensated(y, compensation, h * root.value[0])
+        increment, dropped = exact_product(h, root.value[0])
+        y, compensation = add_compensated(y, compensation + dropped, increment)
 
         # The polynomial's defect at its end is about P_s(1) times the first coefficient left out.
         slope = mix(jnp.sqrt(2.0 * jnp.arange(s) + 1)[None], root.value)[0]

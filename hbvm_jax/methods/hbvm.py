@@ -14,6 +14,7 @@ from .line_integrals import first_memory, solve_conserving
 from .local_error import LocalError, from_coefficients
 from .method import ErrorEstimate, Interval, Memory, Method, Step
 from .poisson_stages import PoissonEquation
+from .rounding import exact_product
 from .stages import Rows, StageEquation
 
 # Above this many unknowns a dense Jacobian is formed only on request.
@@ -170,9 +171,11 @@ class HBVM(Method):
         equation, root, memory = self.solve(equation, memory, chosen=chosen)
         stages = equation.stages(equation.system.to_values(root.value), equation.rule)
         work = equation.work(equation.power(stages, equation.rule), equation.rule)
-        increment = equation.increment(root.value, root.byproduct)
+        # Products by a length such as 0.1 round more often one way, and the energy would drift.
+        increment, dropped = exact_product(equation.h, equation.mean_rate(*root[:2]))
         details = without_derivative((equation, root.value, root.byproduct))
-        return Step(increment, work, memory, root.code, root.iterations, details), equation, root
+        step = Step(increment, work, memory, root.code, root.iterations, details, dropped)
+        return step, equation, root
 
     def solve(
         self, equation: StageEquation, memory: Memory, *, chosen: bool = False

@@ -44,6 +44,8 @@ class Step(NamedTuple):
     iterations: Count
     #: Whatever `Method.local_error` can use.
     details: Any = None
+    #: What rounding has dropped from `increment`.
+    dropped: Modes | None = None
 
 
 class ErrorEstimate(NamedTuple):

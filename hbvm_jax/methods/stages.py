@@ -13,7 +13,7 @@ still vanishes, H changes by exactly the work −h Σ w_j·Z_j.
 """
 
 import functools
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -25,7 +25,7 @@ from ..spaces.mode_matrix import Multiplier, multiply
 from ..systems.frozen_coefficients import FrozenCoefficients
 from ..systems.operators import Operator
 from ..systems.system import Dynamics, Modes, Scalar, Shift, Values, along_components
-from ..tracing.transforms import epsilon, replace
+from ..tracing.transforms import epsilon, replace, times
 from .legendre import Quadrature, coupling, integration_matrix, mix, mix_in_loop
 from .local_error import Neglected
 from .method import Interval
@@ -134,7 +134,13 @@ class StageEquation(eqx.Module):
 
     def remainder(self, coefficients: Rows) -> Rows:
         stages = self.stages(self.system.to_values(coefficients), self.rule)
-        return self.system.to_modes(self.projected_gradient(stages, self.rule))
+        unshifted = replace(self, shift=None)
+        force = self.system.to_modes(unshifted.projected_gradient(stages, self.rule))
+        if self.shift is None:
+            return force
+        # Taken on the grid, σy would come back scaled by the rounding of the tables and transforms.
+        # Since σ follows the solution, that small stiffness would pump energy.
+        return force - self._shifted(self.path(coefficients))
 
     def path(self, coefficients: Rows) -> Rows:
         """The first s coefficients of the step's polynomial itself."""
@@ -142,9 +148,12 @@ class StageEquation(eqx.Module):
 
     def gradient(self, coefficients: Rows, remainder: Rows) -> Rows:
         """G."""
-        gradient, linear = remainder, self.linear()
-        if linear is not None:
-            gradient += multiply(linear, self.path(coefficients))
+        gradient, stiffness = remainder, self.system.stiffness()
+        if stiffness is not None:
+            path = self.path(coefficients)
+            # The rounding of Λ + σ would follow σ, and pump energy: see `remainder`.
+            gradient += 0.0 if self.shift is None else self._shifted(path)
+            gradient += multiply(stiffness, path)
         if self.correction is not None and self.momentum is not None:
             gradient += self._first_row(self.correction[1])
         return gradient if self.source is None else gradient + self.source
@@ -182,10 +191,13 @@ class StageEquation(eqx.Module):
             drive = self._from(self.momentum, -self.h, drive)
         return self.system.flow(drive) - self.uncorrected(coefficients)
 
-    def increment(self, coefficients: Rows, remainder: Rows) -> Modes:
+    def mean_rate(self, coefficients: Rows, remainder: Rows) -> Modes:
         if self.momentum is None:
-            return self.h * coefficients[0]
-        return self.h * jnp.stack([coefficients[0], -self.gradient(coefficients, remainder)[0]])
+            return coefficients[0]
+        return jnp.stack([coefficients[0], -self.gradient(coefficients, remainder)[0]])
+
+    def increment(self, coefficients: Rows, remainder: Rows) -> Modes:
+        return self.h * self.mean_rate(coefficients, remainder)
 
     def truncated(self, coefficients: Rows, remainder: Rows) -> Modes | None:
         """The coefficient of P_s in the state: the linear force on it is left out."""
@@ -263,6 +275,9 @@ class StageEquation(eqx.Module):
         if self.shift is not None:
             force -= along_components(self.shift, values.ndim) * values
         return force if rates is None else force + self.system.nonconservative(values, rates, t)
+
+    def _shifted(self, path: Rows) -> Rows:
+        return times(along_components(cast(Shift, self.shift), path.ndim - 1), path)
 
     def _first_force(self) -> Modes:
         """The remainder and the source at the start of the step."""

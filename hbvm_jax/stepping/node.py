@@ -2,11 +2,11 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from ..methods.method import Count, Flag, Memory, Step
+from ..methods.rounding import add_compensated
 from ..systems.system import Modes, Scalar
 
 #: What the steps so far have added to the errors in "time" and "space": see `global_error`.
@@ -61,7 +61,8 @@ class Node(NamedTuple):
         return jnp.bool_(False) if self.events is None else self.events.stopped
 
     def after(self, step: Step, length: Scalar, end: Scalar) -> "Node":
-        y, compensation = add_compensated(self.y, self.compensation, step.increment)
+        dropped = self.compensation if step.dropped is None else self.compensation + step.dropped
+        y, compensation = add_compensated(self.y, dropped, step.increment)
         steps = self.steps + (length != 0).astype(int)
         moved = self._replace(t=end, y=y, compensation=compensation, steps=steps)
         return moved._replace(memory=step.memory).with_work(step.work)
@@ -72,10 +73,3 @@ class Node(NamedTuple):
 
     def energy_error(self, hamiltonian: Scalar) -> Scalar:
         return (hamiltonian - self.expected_energy) - self.energy_compensation
-
-
-def add_compensated(total: Array, compensation: Array, increment: Array) -> tuple[Array, Array]:
-    """Compensated summation."""
-    increment += compensation
-    new = total + increment
-    return new, jax.lax.stop_gradient((total - new) + increment)

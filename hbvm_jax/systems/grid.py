@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..spaces import Space, calculus
+from ..tracing.sines import with_vectorised_sines
 from ..tracing.transforms import accurate_sum, epsilon, scrambled, times, totals
 from .system import Modes, Scalar, System, Values
 
@@ -61,6 +62,7 @@ class GridSystem(System):
 
     def variation(self, density: Callable[[Values], Array], values: Values) -> Values:
         """δ/δu of the integral of `density`."""
+        density = with_vectorised_sines(density)
         gradient = jax.grad(lambda u: self.quadrature(density(u)))(values)
         return calculus.weighted(self.space.basis, gradient, -1)
 

@@ -17,7 +17,8 @@ Index = int | None
 
 _ARITHMETIC = """abs add add_any and clamp complex conj convert_element_type copy eq ge gt imag
     is_finite le lt max min mul name ne neg not optimization_barrier or real select_n sign square
-    stop_gradient sub xor shift_left shift_right_logical shift_right_arithmetic integer_pow"""
+    stop_gradient sub xor shift_left shift_right_logical shift_right_arithmetic integer_pow
+    reduce_precision"""
 _FUNCTIONS = """acos acosh asin asinh atan atan2 atanh bessel_i0e bessel_i1e cbrt ceil cos cosh
     digamma div erf erf_inv erfc exp exp2 expm1 floor igamma igammac lgamma log log1p log2 logistic
     nextafter one_minus_square pow rem round rsqrt sin sinh sqrt tan tanh"""

@@ -1,0 +1,61 @@
+"""The sine and cosine of a float64 array, in arithmetic that XLA vectorises.
+
+On a CPU, XLA calls the C library for each element, which costs as much as a field's transforms.
+Here x = nπ + r with |r| ≤ π/2, and Taylor's series in r is summed. The error is within two
+roundings for |x| < 10⁸, and beyond that no more than rounding x has caused.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from . import jaxprs
+
+# π in three parts. The first two have 26 bits, so that their multiples are exact.
+_PI = tuple(map(float.fromhex, ["0x1.921fb5p+1", "0x1.110b46p-25", "0x1.1a62633145c07p-53"]))
+#: Of r³, r⁵, … in sin r.
+_SERIES = [(-1) ** j / math.factorial(2 * j + 1) for j in range(1, 11)]
+
+
+def with_vectorised_sines(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    """`function` of one array, with every sine and cosine of a float64 array replaced."""
+
+    def rewritten(argument: Array) -> Array:
+        return jaxprs.interpret(jax.make_jaxpr(function)(argument), [argument], _apply)[0]
+
+    return rewritten
+
+
+def _apply(eqn: Any, operands: list[Any]) -> Sequence[Any]:
+    name = eqn.primitive.name
+    if name == "jit":
+        return jaxprs.interpret(eqn.params["jaxpr"], operands, _apply)
+    if name in ("sin", "cos") and (x := eqn.invars[0].aval).ndim and x.dtype == np.float64:
+        return [_sine(operands[0], int(name == "cos"))]
+    return jaxprs.bind(eqn, operands)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _sine(x: Float[Array, "*shape"], quarters: int) -> Float[Array, "*shape"]:
+    """sin(x + `quarters`·π/2)."""
+    # XLA shares a kernel with much arithmetic between threads, however small its array. The
+    # barriers keep each part below that limit.
+    apart = jax.lax.optimization_barrier
+    x, turns = apart((x, jnp.rint(x * (1 / math.pi) + quarters / 2)))
+    r = functools.reduce(lambda r, part: r - (turns - quarters / 2) * part, _PI, x)
+    r = jax.lax.select(turns / 2 == jnp.floor(turns / 2), r, -r)
+    # Where x has no digits below π, r is arbitrary.
+    r = apart(jax.lax.clamp(-2.0, r, 2.0))
+    r, square = apart((r, r * r))
+    return r + r * square * functools.reduce(lambda rest, c: rest * square + c, _SERIES[::-1])
+
+
+@_sine.defjvp
+def _sine_jvp(quarters: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    return _sine(*primals, quarters), _sine(*primals, quarters + 1) * tangents[0]
