@@ -1,7 +1,6 @@
 """The three-point stencil between two ends, and its sine or cosine modes."""
 
 import dataclasses
-import math
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +10,7 @@ from jaxtyping import Array, Float
 
 from ..tracing.transforms import times
 from .axis import BoundedAxis, End, Lines, Numbers
+from .sine_transform import alternate, sine_transform
 
 
 @dataclasses.dataclass(frozen=True)
@@ -105,18 +105,11 @@ class IntervalAxis(BoundedAxis):
         return np.pi * (j + self.fixed_ends / 2) / self.cells
 
     def _sines(self, values: Lines) -> Lines:
-        """The orthogonal, symmetric matrix (2/√P) sin(2π i j / P), for i, j = 1, …, n."""
-        period = 2 * self.points + self.fixed_ends
-        padding = [(0, 0)] * (values.ndim - 1) + [(1, period - self.points - 1)]
-        spectrum = jnp.fft.rfft(jnp.pad(values, padding))
-        return spectrum.imag[..., 1 : self.points + 1] * (-2 / math.sqrt(period))
+        return sine_transform(values, 2 * self.points + self.fixed_ends)
 
     def _alternate(self, values: Lines) -> Lines:
         """sin θj = ±sin (π − θ)j turns the quarter waves of mixed ends into whole ones."""
-        if self.fixed_ends == 2:
-            return values
-        even = jnp.broadcast_to(np.arange(self.points) % 2 == 0, values.shape)
-        return jnp.where(even, values, -values)
+        return values if self.fixed_ends == 2 else alternate(values)
 
     def _from_fixed_end(self, values: Lines) -> Lines:
         return values if self.left_fixed else values[..., ::-1]

@@ -4,8 +4,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.fft
 
 import hbvm_jax as hb
+from hbvm_jax.tracing import jaxprs
 from tests.helpers import distance, drift, final, rates
 
 ENDS = list(itertools.product([hb.Dirichlet, hb.Neumann], repeat=2))
@@ -40,6 +42,20 @@ def test_transforms_diagonalise_the_three_point_matrix(left, right, points):
     matrix[-1, -1] += right is hb.Neumann
     space = hb.FiniteDifference((0, 1), points, left=left(0), right=right(0))
     assert distance(laplacian(space), matrix) < 1e-14
+
+
+@pytest.mark.parametrize(
+    ("points", "right"), [(100, hb.Dirichlet), (256, hb.Dirichlet), (128, hb.Neumann)]
+)
+def test_a_length_that_gives_a_prime_period_needs_no_such_fft(points, right):
+    space = hb.FiniteDifference((0, 1), points, left=hb.Dirichlet(0), right=right(0))
+    matrix = np.eye(points, k=1) + np.eye(points, k=-1) - 2 * np.eye(points)
+    matrix[-1, -1] += right is hb.Neumann
+    assert distance(jax.jit(lambda: laplacian(space))(), matrix) < 1e-14
+
+    equations = jaxprs.nested(jax.make_jaxpr(space.to_modes)(space.x).eqns)
+    (length,) = {x.params["fft_lengths"][0] for x in equations if x.primitive.name == "fft"}
+    assert length == scipy.fft.next_fast_len(length)
 
 
 def standing_wave_error(space, exact):
