@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Inexact
 
 import hbvm_jax as hb
+from hbvm_jax.tracing.sines import with_vectorised_sines
 
 Field = Inexact[Array, "*grid"]
 Pair = tuple[Field, Field]
@@ -28,6 +29,8 @@ class Wave:
     space: hb.FourierGalerkin
     potential: Callable[[Field], Field]
     end: float
+    #: Whether a peer's `force` has the library's own sine, and not JAX's.
+    vectorised: bool = True
 
     def system(self) -> hb.SemilinearWave:
         return hb.SemilinearWave(self.space, self.potential)
@@ -36,7 +39,8 @@ class Wave:
         return squared_wavenumbers(self.space, np.fft.rfftfreq)
 
     def force(self, u: Field) -> Field:
-        return -jax.grad(lambda u: jnp.sum(self.potential(u)))(u)
+        potential = with_vectorised_sines(self.potential) if self.vectorised else self.potential
+        return -jax.grad(lambda u: jnp.sum(potential(u)))(u)
 
     def acceleration(self, u: Field) -> Field:
         laplacian = jnp.fft.irfftn(-self.squared_wavenumbers() * jnp.fft.rfftn(u), u.shape)

@@ -33,15 +33,22 @@ def with_vectorised_sines(function: Callable[[Array], Array]) -> Callable[[Array
 
 
 def _apply(eqn: Any, operands: list[Any]) -> Sequence[Any]:
-    name = eqn.primitive.name
-    if name == "jit":
+    if _is_scalar_call(eqn):
+        return [_sine(operands[0], int(eqn.primitive.name == "cos"))]
+    if eqn.primitive.name == "jit" and any(map(_is_scalar_call, jaxprs.nested([eqn]))):
         return jaxprs.interpret(eqn.params["jaxpr"], operands, _apply)
-    if name in ("sin", "cos") and (x := eqn.invars[0].aval).ndim and x.dtype == np.float64:
-        return [_sine(operands[0], int(name == "cos"))]
     return jaxprs.bind(eqn, operands)
 
 
+def _is_scalar_call(eqn: Any) -> bool:
+    """Whether XLA would call the C library for each element of an array."""
+    if eqn.primitive.name not in ("sin", "cos"):
+        return False
+    return eqn.invars[0].aval.ndim > 0 and eqn.invars[0].aval.dtype == np.float64
+
+
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+@functools.partial(jax.jit, static_argnums=1)
 def _sine(x: Float[Array, "*shape"], quarters: int) -> Float[Array, "*shape"]:
     """sin(x + `quarters`·π/2)."""
     # XLA shares a kernel with much arithmetic between threads, however small its array. The

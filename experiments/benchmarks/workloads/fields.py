@@ -1,7 +1,7 @@
 """One run of a wave or Schrödinger equation."""
 
-import dataclasses
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -18,7 +18,7 @@ from ..library import Starts
 from ..peers import runge_kutta, splitting
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True)
 class Case:
     """A problem, and where each solver's search starts. A solver with no start is left out."""
 
@@ -46,6 +46,8 @@ class Case:
         reference = self.reference(equation, y0)
         check = compiled(splitting.exact_flows, equation, y0)(self.check)
         ladders = [*self._library(equation, y0), *self._peers(equation, y0)]
+        if equation.potential is equations.sine_gordon:
+            ladders += map(_with_jax_sine, self._peers(replace(equation, vectorised=False), y0))
         return Workload(self.target, against(reference, check, self.target), ladders)
 
     def _library(self, equation: Equation, y0: Any) -> Iterator[Ladder]:
@@ -68,9 +70,13 @@ class Case:
             if tol is not None:
                 run = compiled(runge_kutta.by_diffrax, equation, y0, solver=solver)
                 yield Ladder(type(solver).__name__, "", run, TOLERANCES, tol)
-        if self.scipy is not None:
+        if self.scipy is not None and equation.vectorised:
             run = partial(runge_kutta.by_scipy, equation, np.sin, y0)
             yield Ladder("DOP853", "", run, TOLERANCES, self.scipy)
+
+
+def _with_jax_sine(ladder: Ladder) -> Ladder:
+    return replace(ladder, variant=", ".join(filter(None, [ladder.variant, "JAX's sine"])))
 
 
 def compiled(
