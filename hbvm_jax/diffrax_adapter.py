@@ -11,8 +11,8 @@ from .methods import HBVM
 from .methods.iterations import Iteration
 from .methods.legendre import integrals, mix
 from .methods.method import Interval
-from .results.status import Code
 from .methods.rounding import add_compensated, exact_product
+from .results.status import Code
 from .systems.particles import DenseDynamics, Layout
 from .systems.system import Modes, Scalar, Values
 from .tracing.staging import Staged, stage

@@ -12,6 +12,7 @@ from hbvm_jax import AccuracyWarning
 
 from . import (
     costs,
+    drift,
     estimate_cost,
     estimates,
     fresh,
@@ -42,6 +43,7 @@ SECTIONS = {
     "ground-state": ground_state.against_imaginary_time,
     "ground-state-grids": ground_state.on_finer_grids,
     "conserve": invariants.cost,
+    "drift": drift.drift,
     "first-call": fresh.first_call,
     "floor": costs.floor,
     "reverse": costs.reverse,

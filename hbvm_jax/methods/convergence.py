@@ -45,6 +45,8 @@ class Norm(NamedTuple):
     weights: Float[Array, "..."] | None = None
     #: A relative error at which to stop, well short of round-off.
     tolerance: Float[Array, ""] | float = 0.0
+    #: The share of the usual limits that the last update, or the next, may reach.
+    share: Float[Array, ""] | float = 1.0
 
     def weighted(self, rows: Rows) -> Rows:
         return rows if self.weights is None else times(self.weights, rows)
@@ -164,8 +166,8 @@ def _assess(
 def _has_converged(progress: _Progress, norm: Norm, max_iterations: int) -> Bool[Array, ""]:
     eps, round_off = epsilon(), _ROUND_OFF_COMPONENT if norm.componentwise else _ROUND_OFF
     return (
-        (progress.predicted <= _TARGET * eps + norm.tolerance)
-        | (progress.update <= round_off * eps)
+        (progress.predicted <= _TARGET * eps * norm.share + norm.tolerance)
+        | (progress.update <= round_off * eps * norm.share)
         | ((progress.idle >= 1) & (progress.update <= _NOISE * eps))
         | ((progress.idle >= _PATIENCE) & (progress.overall <= _FLOOR * eps))
         | (norm.noisy and _is_at_noise(progress, max_iterations))

@@ -1,3 +1,5 @@
+import functools
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -9,7 +11,7 @@ from .convergence import Root
 from .defect import Defect, estimate_error, measure_defect
 from .implicit import solve_stages
 from .iterations import FixedPoint, FixedPointThenNewton, Iteration, Newton
-from .legendre import Quadrature, continuation, mix, quadrature
+from .legendre import Quadrature, continuation, mix_once, quadrature
 from .line_integrals import first_memory, solve_conserving
 from .local_error import LocalError, from_coefficients
 from .method import ErrorEstimate, Interval, Memory, Method, Step
@@ -228,11 +230,12 @@ def _extrapolate(memory: Memory, h: Scalar) -> Rows:
     remainder, last = memory["remainder"], memory["length"]
     s = len(remainder)
     ratio = h / jnp.where(last == 0, 1.0, last)
-    powers = ratio ** jnp.arange(s, dtype=h.dtype)
-    matrix = mix(powers[None], jnp.asarray(continuation(s), h.dtype))[0]
+    matrix = functools.reduce(
+        lambda rest, term: rest * ratio + term, continuation(s)[::-1].astype(h.dtype), 0 * ratio
+    )
     # Continued beyond its interval the series is asymptotic, and noise in it grows like 5.8^j:
     # cut it at its smallest term.
     terms = jnp.stack(largest(*jnp.unstack(remainder))) * jnp.abs(matrix[0])
     envelope = jnp.maximum(terms, jnp.append(terms[1:], terms[-1]))
     keep = jnp.arange(s) <= jnp.argmin(envelope)
-    return mix(jnp.where(keep[None], matrix, 0.0), remainder)
+    return mix_once(jnp.where(keep[None], matrix, 0.0), remainder)

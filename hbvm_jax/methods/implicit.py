@@ -5,7 +5,7 @@ Jacobian of the stage equations, so the same iteration solves it and its transpo
 rule thus serves both modes and every order, and the iterations are never differentiated.
 """
 
-import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -15,10 +15,17 @@ import jax.numpy as jnp
 
 from ..results.status import Code
 from ..systems.system import Scalar
-from ..tracing.transforms import one_or_nan
+from ..tracing.transforms import epsilon, one_or_nan, replace
 from .convergence import Norm, Root
 from .iterations import Iteration, Linear
+from .method import Flag
 from .stages import Rows, StageEquation
+
+# In roundings. The energy's drift is what drives the stages themselves further.
+_DERIVATIVE_ROUND_OFF = 4
+# What the iteration leaves in a field has one sign, and adds up faster than round-off does. So
+# after this many steps its limits shrink in proportion, down to the least share.
+_SHORT_RUN, _LEAST_SHARE = 1000, 1 / 64
 
 
 @eqx.filter_custom_jvp
@@ -42,8 +49,10 @@ def iterate(
     start = norm.weighted(jnp.abs(equation.position[0]))
     base = start if norm.componentwise else jnp.max(start)
     norm = norm._replace(base=base, unit=jnp.abs(equation.h), noisy=True, tolerance=tolerance)
-    residual = functools.partial(_evaluate, equation)
-    root = iteration.solve(equation, precondition, residual, guess, remainder, norm)
+    if equation.system.is_field and (steps := equation.interval.steps_before) is not None:
+        share = _SHORT_RUN / jnp.maximum(steps, _SHORT_RUN).astype(start.dtype)
+        norm = norm._replace(share=jnp.maximum(share, _LEAST_SHARE))
+    root = iteration.solve(equation, precondition, equation.evaluate, guess, remainder, norm)
     if equation.system.is_field:
         return root
     # The last remainder is one update old, which matters when it holds the stiff part.
@@ -62,11 +71,6 @@ def _norm(equation: StageEquation, transposed: bool = False) -> Norm:
     return Norm(0.0, 1.0, componentwise=not equation.system.is_field, weights=weights)
 
 
-def _evaluate(equation: StageEquation, coefficients: Rows) -> tuple[Rows, Rows]:
-    remainder = equation.remainder(coefficients)
-    return equation.residual(coefficients, remainder), remainder
-
-
 @solve_stages.def_jvp
 def _solve_stages_jvp(
     primals: tuple[StageEquation, Rows],
@@ -75,8 +79,13 @@ def _solve_stages_jvp(
     iteration: Iteration,
 ) -> tuple[Root, Root]:
     equation, predicted = primals
-    root = solve_stages(equation, predicted, iteration=iteration)
+    root = solve_stages(for_outer_derivatives(equation), predicted, iteration=iteration)
     return root, tangent_of_root(equation, tangents[0], root, iteration)
+
+
+def for_outer_derivatives(equation: StageEquation) -> StageEquation:
+    """`Interval.tangent_tol` holds for one derivative alone."""
+    return replace(equation, interval=equation.interval._replace(tangent_tol=None))
 
 
 def tangent_of_root(
@@ -90,12 +99,23 @@ def tangent_of_root(
         return Root(zero, zero, none, none)
 
     _, (forcing, direct) = eqx.filter_jvp(
-        lambda equation: _evaluate(equation, root.value), (equation,), (tangent,)
+        lambda equation: equation.evaluate(root.value), (equation,), (tangent,)
     )
-    _, linearized = jax.linearize(lambda z: _evaluate(equation, z), root.value)
+    _, linearized = jax.linearize(equation.evaluate, root.value)
     forcing, direct = (jnp.zeros_like(root.value) if x is None else x for x in (forcing, direct))
     frozen = jax.lax.stop_gradient(equation)
-    solved = root.code == Code.OK
+    solved, least = root.code == Code.OK, _DERIVATIVE_ROUND_OFF * epsilon()
+    rough = frozen.interval.tangent_tol
+    tolerance = least if rough is None else jnp.maximum(rough, least)
+
+    def is_done(result: Root) -> Flag:
+        done = result.code == Code.OK
+        if rough is None:
+            return done
+        # A rough derivative must fail where one to round-off would run out of iterations.
+        most = sum(attempt.max_iterations for attempt in iteration.attempts())
+        needed = result.iterations.astype(rough.dtype) * math.log(least) / jnp.log(tolerance)
+        return done & (needed <= most)
 
     def solver(transposed: bool) -> Callable[[Callable[[Rows], Rows], Rows], Rows]:
         def solve(matrix: Callable[[Rows], Rows], right: Rows) -> Rows:
@@ -106,10 +126,10 @@ def tangent_of_root(
                 lambda x: (right - matrix(x), None),
                 jnp.zeros_like(right),
                 None,
-                _norm(frozen, transposed),
+                _norm(frozen, transposed)._replace(tolerance=tolerance),
                 transposed=transposed,
             )
-            return result.value * one_or_nan(result.code == Code.OK)
+            return result.value * one_or_nan(is_done(result))
 
         return solve
 

@@ -175,16 +175,17 @@ def mix(table: Float[np.ndarray | Array, "i j"], rows: Float[Array, "j ..."]) ->
     return jnp.tensordot(table, rows, 1, precision="highest")
 
 
+def mix_once(table: Float[Array, "i j"], rows: Float[Array, "j ..."]) -> Array:
+    """`mix`, for a table that serves these rows alone."""
+    return mix(table, rows) if _is_long(rows) else _summed(table, rows)
+
+
 def mix_in_loop(table: Float[np.ndarray, "i j"], rows: Float[Array, "j ..."]) -> Array:
     """`mix`, written for short rows so that XLA compiles a whole iteration to one kernel."""
-    if math.prod(rows.shape[1:]) > _SHORT_ROW:
+    if _is_long(rows):
         return mix(table, rows)
 
-    @custom_vmap
-    def summed(rows: Array) -> Array:
-        columns = jnp.expand_dims(jnp.asarray(table, rows.dtype), range(2, rows.ndim + 1))
-        return jnp.sum(columns * rows[None], axis=1)
-
+    summed = custom_vmap(lambda rows: _summed(table, rows))
     # A batch makes the rows long again. A derivative must be transposable, as `mix` is.
     summed.def_vmap(
         lambda size, batched, rows: (jax.vmap(functools.partial(mix, table))(rows), True)
@@ -192,3 +193,12 @@ def mix_in_loop(table: Float[np.ndarray, "i j"], rows: Float[Array, "j ..."]) ->
     product = jax.custom_jvp(lambda rows: summed(rows))
     product.defjvp(lambda primals, tangents: (mix(table, *primals), mix(table, *tangents)))
     return product(rows)
+
+
+def _is_long(rows: Float[Array, "j ..."]) -> bool:
+    return math.prod(rows.shape[1:]) > _SHORT_ROW
+
+
+def _summed(table: Float[np.ndarray | Array, "i j"], rows: Float[Array, "j ..."]) -> Array:
+    columns = jnp.expand_dims(jnp.asarray(table, rows.dtype), range(2, rows.ndim + 1))
+    return jnp.sum(columns * rows[None], axis=1)

@@ -24,7 +24,7 @@ from .corrections import (
     correction_from,
     invariants_after,
 )
-from .implicit import iterate, tangent_of_root, zero_if_failed
+from .implicit import for_outer_derivatives, iterate, tangent_of_root, zero_if_failed
 from .iterations import Iteration, Linear
 from .method import Count, Flag, Memory
 from .stages import Rows, StageEquation
@@ -178,7 +178,8 @@ def _solve_conserving_jvp(
 
     What this leaves out has the square of the correction's size.
     """
-    root, rate, round_off = result = solve_conserving(*primals, iteration=iteration)
+    outer = for_outer_derivatives(primals[0]), *primals[1:]
+    root, rate, round_off = result = solve_conserving(*outer, iteration=iteration)
     equation, tangent = replace(primals[0], correction=rate), tangents[0]
     fixed = tangent_of_root(equation, tangent, root, iteration)
 

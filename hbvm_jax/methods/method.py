@@ -29,6 +29,10 @@ class Interval(NamedTuple):
     limits: tuple[Scalar, Scalar] | None = None
     #: Whether the length is the one given to `Method.prepared`.
     regular: Flag | bool = False
+    #: How many steps the run has taken before it.
+    steps_before: Int[Array, ""] | None = None
+    #: The relative error that the innermost derivative of the step may have, if not round-off.
+    tangent_tol: Scalar | None = None
 
     def time(self, fraction: Float[Array, "*nodes"] | float) -> Float[Array, "*nodes"]:
         """When H is evaluated for a node at `fraction` of the step."""

@@ -17,7 +17,7 @@ from .stages import Rows, StageEquation, Stages
 
 
 class PoissonEquation(StageEquation):
-    def remainder(self, coefficients: Rows) -> Rows:
+    def projected_force(self, coefficients: Rows) -> Rows:
         rule = quadrature(self.s, self.s)
         return self._structured(self.stages(coefficients, rule), rule, self._series(coefficients))
 

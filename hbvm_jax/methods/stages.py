@@ -132,15 +132,23 @@ class StageEquation(eqx.Module):
         forcing = jax.vmap(self.system.source)(self._times(rule))
         return None if forcing is None else mix(rule.project, forcing)
 
-    def remainder(self, coefficients: Rows) -> Rows:
+    def projected_force(self, coefficients: Rows) -> Rows:
         stages = self.stages(self.system.to_values(coefficients), self.rule)
+        return self.system.to_modes(self.projected_gradient(stages, self.rule))
+
+    def remainder(self, coefficients: Rows) -> Rows:
+        return self.evaluate(coefficients)[1]
+
+    def evaluate(self, coefficients: Rows) -> tuple[Rows, Rows]:
+        """The residual, in which σ cancels, and the remainder."""
         unshifted = replace(self, shift=None)
-        force = self.system.to_modes(unshifted.projected_gradient(stages, self.rule))
+        force = unshifted.projected_force(coefficients)
+        residual = unshifted.residual(coefficients, force)
         if self.shift is None:
-            return force
+            return residual, force
         # Taken on the grid, σy would come back scaled by the rounding of the tables and transforms.
         # Since σ follows the solution, that small stiffness would pump energy.
-        return force - self._shifted(self.path(coefficients))
+        return residual, force - self._shifted(self.path(coefficients))
 
     def path(self, coefficients: Rows) -> Rows:
         """The first s coefficients of the step's polynomial itself."""
@@ -151,7 +159,7 @@ class StageEquation(eqx.Module):
         gradient, stiffness = remainder, self.system.stiffness()
         if stiffness is not None:
             path = self.path(coefficients)
-            # The rounding of Λ + σ would follow σ, and pump energy: see `remainder`.
+            # The rounding of Λ + σ would follow σ, and pump energy: see `evaluate`.
             gradient += 0.0 if self.shift is None else self._shifted(path)
             gradient += multiply(stiffness, path)
         if self.correction is not None and self.momentum is not None:

@@ -20,6 +20,8 @@ DECISION = "step_size_decision"
 
 # The share of tol that one step may use, so that the error of a whole run is about tol.
 _SHARE = 0.25
+# The share that the iteration may leave in `Node.tangent`, which only chooses the steps.
+_TANGENT_SHARE = 1e-3
 
 
 class AdaptiveSteps(Controller):
@@ -49,7 +51,8 @@ class AdaptiveSteps(Controller):
         self, system: System, method: Method, node: Node, interval: Interval, end: Scalar, cut: Flag
     ) -> Attempt:
         def checked_step(system: System, y: Modes) -> tuple[Step, Any]:
-            return method.checked_step(system, interval, y, node.compensation, node.memory)
+            part = interval._replace(tangent_tol=self._tangent_tol(system, node))
+            return method.checked_step(system, part, y, node.compensation, node.memory)
 
         def estimate(defect: Any) -> ErrorEstimate:
             return method.estimate(
@@ -99,6 +102,12 @@ class AdaptiveSteps(Controller):
         memory: Memory,
     ) -> Step:
         return method.checked_step(system, interval, y, compensation, memory)[0]
+
+    def _tangent_tol(self, system: System, node: Node) -> Scalar | None:
+        # The error of an ODE is judged by component, and a small one would hold only noise.
+        if node.tangent is None or not system.is_field:
+            return None
+        return jax.lax.stop_gradient(jnp.minimum(_TANGENT_SHARE * self.tol, epsilon() ** 0.25))
 
     def _error_ratio(self, estimate: ErrorEstimate, size: Float[Array, "..."]) -> Scalar:
         return jnp.max(estimate.error / (_SHARE * self.tol * size))

@@ -87,7 +87,7 @@ class Integrator(eqx.Module):
         end, length = select(fits, (end, length), (start.t + gap, gap))
         cut = cuts.jump | cuts.surface | cuts.stop | ~fits
         cuts = Cuts(*(flag & fits for flag in cuts))
-        interval = Interval(start.t, length, limits, regular & ~cut)
+        interval = Interval(start.t, length, limits, regular & ~cut, start.steps)
 
         node, accepted, code, step = self.controller.attempt(
             self.system, self.method, start, interval, end, cut

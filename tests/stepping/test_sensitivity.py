@@ -56,3 +56,14 @@ def test_a_perturbation_that_is_faster_than_the_solution():
         return hb.solve(condensate, psi0, (0, 3), **settings).ys[-1, 0].real
 
     check(lambda a: value(a, **TIGHT), slope(lambda a: value(a, h=0.01), 0.0))
+
+
+@pytest.mark.slow
+def test_a_loose_tol_leaves_the_derivative_of_exact_steps_at_round_off():
+    def value(a):
+        # The force is linear, but its variation in x is left to the iteration.
+        wave = hb.SemilinearWave(RING, lambda u, x: (2 + jnp.cos(x)) * u**2 / 2)
+        return hb.solve(wave, (a * jnp.cos(RING.x), 0), (0, 1), tol=1e-2, h_max=0.25).ys[0][-1, 0]
+
+    # The solution is linear in a.
+    assert jax.jacfwd(value)(1.0) == pytest.approx(value(1.0), abs=1e-14)
