@@ -5,7 +5,7 @@ OUT ?= out
 MARKS ?= not slow
 export HBVM_OUT := $(OUT)
 
-.PHONY: run test lint docs notebooks paper experiments examples bench figures
+.PHONY: run test lint docs notebooks paper experiments examples gallery bench figures
 
 # Each target installs only the extra that it needs.
 $(VENV)/.has-%: pyproject.toml
@@ -50,11 +50,14 @@ examples: $(VENV)/.has-core
 		$(BIN)/python -m examples.$$(basename $$source .py) || exit 1; \
 	done
 
+gallery: $(VENV)/.has-core
+	$(BIN)/python -m experiments.gallery
+
 # ONLY="single kdv" picks sections.
 bench: $(VENV)/.has-bench
 	$(BIN)/python -m experiments.benchmarks $(ONLY)
 
-# Refresh the manual's pictures from the last `make paper experiments examples bench`.
+# Refresh the manual's pictures from the last `make paper experiments examples gallery bench`.
 figures:
 	for image in docs/images/*.png; do \
 		find $(OUT) -name $$(basename $$image) -exec cp {} $$image \; ; \

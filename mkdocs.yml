@@ -4,6 +4,7 @@ theme:
   font: false
 nav:
   - index.md
+  - gallery.md
   - method.md
   - equations.md
   - spaces.md

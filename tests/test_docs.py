@@ -18,7 +18,7 @@ EXAMPLES = {
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
     if (blocks := re.findall(r"```(python|sh)\n(.*?)```", page.read_text(), re.DOTALL))
 }
-SLOW = {"choosing.md", "invariants.md", "large-runs.md", "results.md", "spaces.md"}
+SLOW = {"choosing.md", "gallery.md", "invariants.md", "large-runs.md", "results.md", "spaces.md"}
 
 
 @pytest.mark.filterwarnings("error")
@@ -32,11 +32,17 @@ def test_examples(page, tmp_path, monkeypatch):
         if language == "python":
             with jax.numpy_rank_promotion("allow"):
                 exec(compile(code, page, "exec"), names)
+            plt.close("all")
             continue
         for program, *words in (shlex.split(line, comments=True) for line in code.splitlines()):
             # Installing, which .ci/run does, is the one thing that is not repeated here.
             assert program == "pip" or (program == "hbvm" and main(words) == 0)
     plt.close("all")
+
+
+def test_the_gallery_shows_every_problem():
+    shown = [re.search(r'get\("(.*?)"', code)[1] for _, code in EXAMPLES["gallery.md"]]
+    assert sorted(shown) == sorted(hb.problems.names())
 
 
 def test_the_slurm_script_starts_the_example():
