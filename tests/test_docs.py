@@ -41,7 +41,7 @@ def test_examples(page, tmp_path, monkeypatch):
 
 
 def test_the_gallery_shows_every_problem():
-    shown = [re.search(r'get\("(.*?)"', code)[1] for _, code in EXAMPLES["gallery.md"]]
+    shown = [re.search(r'get\(\s*"(.*?)"', code)[1] for _, code in EXAMPLES["gallery.md"]]
     assert sorted(shown) == sorted(hb.problems.names())
 
 
