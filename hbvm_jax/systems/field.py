@@ -128,10 +128,11 @@ class FieldSystem(DensitySystem):
     def energies(self, y: Modes, t: Scalar) -> tuple[Scalar, Scalar]:
         field = self.position(y)
         stored, supplied = self.local_energies(self.to_values(field), t)
-        energy = stored + self.inner(field, multiply(self.stiffness(), field)) / 2
+        terms = [stored, self.inner(field, multiply(self.stiffness(), field)) / 2]
         if self.separable:
-            energy += self.inner(y[1], self.flow(y[1])) / 2
-        walls = self.lifting_walls
+            terms.append(self.inner(y[1], self.flow(y[1])) / 2)
+        # XLA repeats a plain sum for each use, and rounds it otherwise in a stored run.
+        energy, walls = jnp.cumsum(jnp.stack(terms))[-1], self.lifting_walls
         return (energy + walls.lift_energy(self.space, t) if walls else energy), energy + supplied
 
     def shifted(self, shift: Shift) -> Multiplier:
