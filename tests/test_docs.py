@@ -1,8 +1,10 @@
 """Every example in the README and the manual runs."""
 
+import os
 import re
 import shlex
 import subprocess
+import sys
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +20,8 @@ EXAMPLES = {
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
     if (blocks := re.findall(r"```(python|sh)\n(.*?)```", page.read_text(), re.DOTALL))
 }
-SLOW = {"choosing.md", "gallery.md", "invariants.md", "large-runs.md", "results.md", "spaces.md"}
+GALLERY = EXAMPLES.pop("gallery.md")
+SLOW = {"choosing.md", "invariants.md", "large-runs.md", "results.md", "spaces.md"}
 
 
 @pytest.mark.filterwarnings("error")
@@ -32,7 +35,6 @@ def test_examples(page, tmp_path, monkeypatch):
         if language == "python":
             with jax.numpy_rank_promotion("allow"):
                 exec(compile(code, page, "exec"), names)
-            plt.close("all")
             continue
         for program, *words in (shlex.split(line, comments=True) for line in code.splitlines()):
             # Installing, which .ci/run does, is the one thing that is not repeated here.
@@ -41,8 +43,19 @@ def test_examples(page, tmp_path, monkeypatch):
 
 
 def test_the_gallery_shows_every_problem():
-    shown = [re.search(r'get\(\s*"(.*?)"', code)[1] for _, code in EXAMPLES["gallery.md"]]
+    shown = [re.search(r'get\(\s*"(.*?)"', code)[1] for _, code in GALLERY]
     assert sorted(shown) == sorted(hb.problems.names())
+
+
+@pytest.mark.slow
+@pytest.mark.timeout(900)
+def test_the_gallery_draws_every_picture_without_a_warning(tmp_path):
+    # These runs are long enough to repay the compiler's optimisations.
+    settings = {"HBVM_OUT": str(tmp_path), "JAX_DISABLE_MOST_OPTIMIZATIONS": "0", "XLA_FLAGS": ""}
+    command = [sys.executable, "-W", "error", "-m", "experiments.gallery"]
+    subprocess.run(command, cwd=ROOT, env=os.environ | settings, check=True)
+    drawn = {path.name for path in tmp_path.iterdir()}
+    assert drawn == {f"gallery-{name}.png" for name in hb.problems.names()}
 
 
 def test_the_slurm_script_starts_the_example():
