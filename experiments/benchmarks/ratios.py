@@ -14,7 +14,7 @@ from .peers import splitting
 from .tables import header, row
 from .timing import interleaved
 from .workloads import WORKLOADS
-from .workloads.fields import CASES, compiled
+from .workloads.fields import CASES, JAX_SINE, compiled
 
 
 def compare_on(name: str) -> None:
@@ -57,8 +57,9 @@ def work_precision() -> None:
         workload = WORKLOADS[name]()
         hbvm = next(ladder for ladder in workload.ladders if ladder.variant.startswith("HBVM"))
         ours = DEFAULT, TUNED, "SplitStep"
+        peers = [x for x in workload.ladders if x.solver not in ours and JAX_SINE not in x.variant]
         curves = []
-        for ladder in hbvm, *(other for other in workload.ladders if other.solver not in ours):
+        for ladder in hbvm, *peers:
             start = ladder.index(ladder.start)
             curves.append((ladder, ladder.rungs[max(start - 20, 0) : start + 5 : 4]))
         # Whole rounds, so that a slow spell of the machine does not bend one curve.

@@ -1,8 +1,8 @@
 """The sine and cosine of a float64 array, in arithmetic that XLA vectorises.
 
 On a CPU, XLA calls the C library for each element, which costs as much as a field's transforms.
-Here x = nπ + r with |r| ≤ π/2, and Taylor's series in r is summed. For |x| < 10⁸ the error is within
-two roundings and ε²|x|; beyond that it is no more than rounding x has caused.
+Here x = nπ + r with |r| ≤ π/2, and Taylor's series in r is summed. For |x| < 10⁸ the error is
+within two roundings and ε²|x|; beyond that it is no more than rounding x has caused.
 """
 
 import functools

@@ -17,6 +17,8 @@ from ..harness import STEPS, TOLERANCES, Ladder, Workload, against
 from ..library import Starts
 from ..peers import runge_kutta, splitting
 
+JAX_SINE = "JAX's sine"
+
 
 @dataclass(frozen=True, kw_only=True)
 class Case:
@@ -76,7 +78,7 @@ class Case:
 
 
 def _with_jax_sine(ladder: Ladder) -> Ladder:
-    return replace(ladder, variant=", ".join(filter(None, [ladder.variant, "JAX's sine"])))
+    return replace(ladder, variant=", ".join(filter(None, [ladder.variant, JAX_SINE])))
 
 
 def compiled(
