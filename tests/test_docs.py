@@ -37,8 +37,8 @@ def test_examples(page, tmp_path, monkeypatch):
                 exec(compile(code, page, "exec"), names)
             continue
         for program, *words in (shlex.split(line, comments=True) for line in code.splitlines()):
-            # Installing, which .ci/run does, is the one thing that is not repeated here.
-            assert program == "pip" or (program == "hbvm" and main(words) == 0)
+            assert program == "hbvm"
+            assert main(words) == 0
     plt.close("all")
 
 
