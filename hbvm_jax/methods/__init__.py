@@ -5,7 +5,7 @@ from .exponential import ExponentialHBVM
 from .hbvm import HBVM
 from .iterations import Blended, FixedPoint, Newton
 from .method import Method
-from .split_step import SplitStep
+from .splitting import SplitStep
 
 __all__ = [
     "HBVM",

@@ -33,6 +33,8 @@ class Interval(NamedTuple):
     steps_before: Int[Array, ""] | None = None
     #: The relative error that the innermost derivative of the step may have, if not round-off.
     tangent_tol: Scalar | None = None
+    #: How many equal substeps to take, if the method has them. By default, as many as it allows.
+    substeps: Count | None = None
 
     def time(self, fraction: Float[Array, "*nodes"] | float) -> Float[Array, "*nodes"]:
         """When H is evaluated for a node at `fraction` of the step."""
@@ -61,6 +63,8 @@ class ErrorEstimate(NamedTuple):
     #: The error that the quadrature made in the energy, and how much of that may be round-off.
     energy: Scalar
     energy_noise: Scalar
+    #: The angle by which the solution turns in one substep, if the method has them.
+    phase: Scalar | None = None
 
 
 class Method(eqx.Module):
@@ -137,6 +141,15 @@ class Method(eqx.Module):
     def unknown_rows(self) -> int:
         """How many arrays like the position a step solves for."""
         return 0
+
+    @property
+    def most_substeps(self) -> int:
+        """Above one, an adaptive step has `Interval.substeps`, and `estimate` is for one of them."""
+        return 1
+
+    def hidden_energy_error(self, memory: Memory) -> Scalar | float:
+        """The largest energy error that the run would have had without its projections."""
+        return 0.0
 
     @property
     def conserves_energy(self) -> bool:

@@ -44,6 +44,12 @@ class Basis:
         """What `Space.kind` says of the modes."""
         return ""
 
+    @property
+    def is_complete(self) -> bool:
+        """Whether the modes hold every function on the grid."""
+        periodic = (axis.modes == axis.points // 2 for axis in self._fourier.values())
+        return all(periodic) and all(len(x.numbers) == x.points for x in self._bounded.values())
+
     @functools.cached_property
     def indices(self) -> tuple[Numbers, ...]:
         """The number of each mode along each axis, broadcastable against the modes."""
@@ -116,8 +122,8 @@ class Basis:
         return jax.lax.complex(*self.to_grid(jnp.stack([spectrum.real, spectrum.imag])))
 
     def symbol(self, even: Float[Array, "..."], *, is_complex: bool) -> Float[Array, "..."]:
-        """A multiplier of the modes, even in each wavenumber, laid out like a field's spectrum."""
-        return even[0] if self.periodic and not is_complex else even
+        """A multiplier of the modes that is even in k, laid out like a field's spectrum."""
+        return jnp.squeeze(even, self._parts) if self.periodic and not is_complex else even
 
     def errors(self, modes: Modes, change: Modes, lift: Values | None) -> Errors:
         """What the grid gets wrong of a field, and of a `change` in it."""

@@ -12,6 +12,8 @@ from ..tracing.transforms import times, totals
 from .basis import Basis, Errors, Modes, Pointwise, Values
 from .periodic import PeriodicAxis
 
+ComplexValues = Complex[Array, "*rows_and_grid"]
+
 
 @dataclasses.dataclass(frozen=True)
 class FourierBasis(Basis):
@@ -36,29 +38,33 @@ class FourierBasis(Basis):
         symbol = jax.lax.complex(*jnp.broadcast_arrays(real, imaginary))
         return self._irfft(times(symbol.reshape(symbol.shape[1:]), self._rfft(values)))
 
-    def complex_to_spectrum(self, values: Complex[Array, "*grid"]) -> Complex[Array, "*grid"]:
-        spectrum = jnp.fft.fftn(values)
+    def complex_to_spectrum(self, values: ComplexValues) -> ComplexValues:
+        spectrum = self._fft(values, jax.lax.FftType.FFT)
         indices = np.ix_(*(np.minimum(np.arange(n), n - np.arange(n)) for n in self.shape))
         for index, highest in zip(indices, self.modes, strict=True):
             if highest < index.max():
-                spectrum = jnp.where(index <= highest, spectrum, 0.0)
+                kept = jnp.broadcast_to(index <= highest, spectrum.shape)
+                spectrum = jnp.where(kept, spectrum, 0.0)
         return spectrum
 
-    def complex_to_grid(self, spectrum: Complex[Array, "*grid"]) -> Complex[Array, "*grid"]:
-        return jnp.fft.ifftn(spectrum)
+    def complex_to_grid(self, spectrum: ComplexValues) -> ComplexValues:
+        return self._fft(spectrum, jax.lax.FftType.IFFT)
 
-    def complex_to_modes(self, values: Complex[Array, "*grid"]) -> Float[Array, "2 ..."]:
+    def complex_to_modes(self, values: ComplexValues) -> Float[Array, "2 ..."]:
         # One transform serves both parts, because the spectrum of a real field is Hermitian.
         spectrum, half = self.complex_to_spectrum(values), self.shape[-1] // 2 + 1
-        opposite = jnp.roll(jnp.flip(spectrum), 1, range(spectrum.ndim))
+        opposite = _negated(spectrum, range(-len(self.axes), 0))
         a, b = spectrum[..., :half], opposite[..., :half]
-        parts = jnp.stack([a.real + b.real, a.imag - b.imag, a.imag + b.imag, b.real - a.real])
-        return parts.reshape(2, 2, *a.shape) / 2
+        real = jnp.stack([a.real + b.real, a.imag - b.imag], self._parts)
+        imaginary = jnp.stack([a.imag + b.imag, b.real - a.real], self._parts)
+        return jnp.stack([real, imaginary]) / 2
 
     def symbol(self, even: Float[Array, "..."], *, is_complex: bool) -> Float[Array, "..."]:
-        (half,) = even
+        half = jnp.squeeze(even, self._parts)
+        if not is_complex:
+            return half
         mirrored = half[..., (self.shape[-1] - 1) // 2 : 0 : -1]
-        return jnp.concatenate([half, mirrored], axis=-1) if is_complex else half
+        return jnp.concatenate([half, _negated(mirrored, range(-len(self.axes), -1))], axis=-1)
 
     def errors(self, modes: Modes, change: Modes, lift: Values | None) -> Errors:
         sides = zip(self.axes, self.indices, strict=True)
@@ -89,3 +95,8 @@ class FourierBasis(Basis):
         missed, varied = totals(*(times(self.amplitudes, x) for x in differences))
         # A force that depends on the place differs more after a whole spacing, and is not judged.
         return jnp.where(missed > 4 * varied, missed, 0.0)
+
+
+def _negated(spectrum: Array, axes: range) -> Array:
+    """`spectrum`, with k and −k exchanged along the `axes`."""
+    return jnp.roll(jnp.flip(spectrum, axes), 1, axes) if axes else spectrum

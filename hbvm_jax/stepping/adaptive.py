@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Float
 
-from ..methods.method import ErrorEstimate, Flag, Interval, Memory, Method, Step
+from ..methods.method import Count, ErrorEstimate, Flag, Interval, Memory, Method, Step
 from ..systems.system import Modes, Scalar, System
-from ..tracing.transforms import epsilon, select
+from ..tracing.transforms import epsilon, select, without_derivative
 from .controller import Attempt, Controller, Proposal
 from .node import Node
-from .step_size import Excess, decide, first_history, shortest_step
+from .step_size import Decision, Excess, decide, first_history, shortest_step
 
 #: The name under which reverse mode saves each decision. Made again, one could come out otherwise.
 DECISION = "step_size_decision"
@@ -86,11 +86,24 @@ class AdaptiveSteps(Controller):
         # Far below the change in a blow-up.
         small = jnp.all(system.magnitude(step.increment) <= epsilon() ** 0.5 * (self.floor + size))
         effort = step.iterations.astype(end.dtype) / method.efficient_iterations(system)
-        evidence = node, interval.length, cut, excess, small, step.code, effort
-        decision = decide(method, *jax.lax.stop_gradient(evidence))
+        evidence = node, interval, cut, excess, small, step.code, effort
+        decision = self.decide(method, *without_derivative(evidence))
         decision = jax.tree.map(lambda x: checkpoint_name(x, DECISION), decision)
         node = select(decision.accepted, new, node)._replace(h=decision.h, history=decision.history)
         return Attempt(node, decision.accepted, decision.code, step)
+
+    def decide(
+        self,
+        method: Method,
+        node: Node,
+        interval: Interval,
+        cut: Flag,
+        excess: Excess,
+        small: Flag,
+        code: Count,
+        effort: Scalar,
+    ) -> Decision:
+        return decide(method, node, interval.length, cut, excess, small, code, effort)
 
     def step(
         self,
@@ -118,6 +131,7 @@ class AdaptiveSteps(Controller):
             self._error_ratio(estimate, size),
             estimate.varies,
             estimate.energy / jnp.maximum(round_off, jnp.finfo(energy.dtype).tiny),
+            estimate.phase,
         )
 
     def _with_tangent(
@@ -126,7 +140,7 @@ class AdaptiveSteps(Controller):
         floor = jnp.clip(jnp.max(size), self.floor, 1.0)
         error = self._error_ratio(estimate, floor + size)
         error = jnp.where(jnp.isfinite(jnp.sum(size)), jnp.maximum(excess.error, error), jnp.inf)
-        return Excess(error, excess.varies | estimate.varies, excess.energy)
+        return excess._replace(error=error, varies=excess.varies | estimate.varies)
 
 
 def first_step(

@@ -49,6 +49,10 @@ class Controller(eqx.Module):
     ) -> Attempt:
         """Try the proposed step, or one that is `cut` short to reach the time `end`."""
 
+    def subdivided(self, node: Node, interval: Interval) -> Interval:
+        """`interval`, which starts at `node`, with its number of substeps if it has any."""
+        return interval
+
     def step(
         self,
         system: System,

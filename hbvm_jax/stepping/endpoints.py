@@ -28,6 +28,7 @@ from .loop_state import LoopState
 from .loops import Run
 from .node import Node
 from .request import Request, starts_at, times_are_valid
+from .substeps import SubdividedSteps
 
 
 class Origin(NamedTuple):
@@ -54,7 +55,8 @@ def begin(request: Request) -> tuple[Integrator, LoopState]:
         method = method.prepared(system, direction * h)
     else:
         h, floor = first_step(*jax.lax.stop_gradient((system, t, y, request.setting)), method.order)
-        controller = AdaptiveSteps(*jax.lax.stop_gradient((request.setting, floor, request.h_max)))
+        adaptive = AdaptiveSteps if method.most_substeps == 1 else SubdividedSteps
+        controller = adaptive(*jax.lax.stop_gradient((request.setting, floor, request.h_max)))
     node = Node(
         t=t0,
         y=y,

@@ -90,9 +90,12 @@ def accuracy_at(
     energy, error = largest(*energies)
     # The terms of H may cancel on their own, as those of 1 − cos u do, and H itself may vanish.
     noise = 64 * epsilon() * system.volume(position)
-    drift = fraction(jnp.maximum(error - noise, 0.0), energy + system.energy_scale(end.y, end.t))
+    errors = jnp.stack([error, method.hidden_energy_error(end.memory)])
+    scale = energy + system.energy_scale(end.y, end.t)
+    drift, hidden = fraction(jnp.maximum(errors - noise, 0.0), scale)
     # The state is off by as much as its energy, which also shows what fell between the samples.
-    time = jnp.maximum(relative("time", 0.0), jnp.clip(growth * drift, epsilon(), _LOST))
+    from_energy = jnp.clip(growth * jnp.maximum(drift, hidden), epsilon(), _LOST)
+    time = jnp.maximum(relative("time", 0.0), from_energy)
     drift = drift if method.conserves_energy else jnp.zeros_like(drift)
     return Accuracy(time, relative("space", in_space), drift)
 

@@ -88,6 +88,7 @@ class Integrator(eqx.Module):
         cut = cuts.jump | cuts.surface | cuts.stop | ~fits
         cuts = Cuts(*(flag & fits for flag in cuts))
         interval = Interval(start.t, length, limits, regular & ~cut, start.steps)
+        interval = self.controller.subdivided(start, interval)
 
         node, accepted, code, step = self.controller.attempt(
             self.system, self.method, start, interval, end, cut

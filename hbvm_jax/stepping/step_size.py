@@ -35,6 +35,7 @@ class Excess(NamedTuple):
     error: Scalar
     varies: Flag
     energy: Scalar
+    phase: Scalar | None
 
 
 class Decision(NamedTuple):
@@ -114,7 +115,7 @@ def _next_factor(
     in_free_flight = jnp.maximum(_FREE_FLIGHT * elapsed / jnp.maximum(h, tiny), 1.0)
     most = jnp.where(informed | excess.varies, most, jnp.minimum(most, in_free_flight))
     factor = jnp.where(solved, jnp.clip(factor, _MAX_SHRINKING, most), 0.4)
-    return factor, {
+    return factor, history | {
         "optimal": jnp.where(accepted, optimal, history["optimal"]),
         "margin": margin,
         "elapsed": elapsed,

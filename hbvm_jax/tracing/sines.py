@@ -21,6 +21,7 @@ from . import jaxprs
 _PI = tuple(map(float.fromhex, ["0x1.921fb5p+1", "0x1.110b46p-25", "0x1.1a62633145c07p-53"]))
 #: Of r³, r⁵, … in sin r.
 _SERIES = [(-1) ** j / math.factorial(2 * j + 1) for j in range(1, 11)]
+_LARGE = 2**14
 
 
 def with_vectorised_sines(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
@@ -30,6 +31,10 @@ def with_vectorised_sines(function: Callable[[Array], Array]) -> Callable[[Array
         return jaxprs.interpret(jax.make_jaxpr(function)(argument), [argument], _apply)[0]
 
     return rewritten
+
+
+def cosine_and_sine(x: Float[Array, "*shape"]) -> tuple[Array, Array]:
+    return (_sine(x, 1), _sine(x, 0)) if x.dtype == np.float64 else (jnp.cos(x), jnp.sin(x))
 
 
 def _apply(eqn: Any, operands: list[Any]) -> Sequence[Any]:
@@ -52,8 +57,8 @@ def _is_scalar_call(eqn: Any) -> bool:
 def _sine(x: Float[Array, "*shape"], quarters: int) -> Float[Array, "*shape"]:
     """sin(x + `quarters`·π/2)."""
     # XLA shares a kernel with much arithmetic between threads, however small its array. The
-    # barriers keep each part below that limit.
-    apart = jax.lax.optimization_barrier
+    # barriers keep each part below that limit. A large array gains from threads and from fusion.
+    apart = jax.lax.optimization_barrier if x.size < _LARGE else lambda parts: parts
     x, turns = apart((x, jnp.rint(x * (1 / math.pi) + quarters / 2)))
     r = functools.reduce(lambda r, part: r - (turns - quarters / 2) * part, _PI, x)
     r = jax.lax.select(turns / 2 == jnp.floor(turns / 2), r, -r)

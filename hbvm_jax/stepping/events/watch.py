@@ -59,7 +59,7 @@ def look_for_events(
     fixed, origin, limits, since = without_derivative((stepper, start, interval.limits, since))
 
     def step_to(t: Scalar) -> tuple[Modes, Count, Count]:
-        part = Interval(origin.t, t - origin.t, limits)
+        part = fixed.controller.subdivided(origin, Interval(origin.t, t - origin.t, limits))
         step = fixed.step(part, origin.y, origin.compensation, origin.memory)
         return origin.after(step, part.length, t).y, step.code, step.iterations
 

@@ -12,25 +12,28 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Inexact
 
-from ..spaces.mode_matrix import ModeMatrix
-from ..systems import HamiltonianField, Schrodinger
-from ..systems.field import FieldSystem
-from ..systems.system import Modes, Scalar
-from ..tracing.transforms import select, times
-from .legendre import quadrature
-from .method import Memory
+from ...spaces.basis import Basis, per_mode_shape
+from ...spaces.mode_matrix import ModeMatrix, Place, by_component
+from ...systems import HamiltonianField, Schrodinger
+from ...systems.field import FieldSystem
+from ...systems.system import Dynamics, Modes, Scalar
+from ...tracing.transforms import select, times
+from ..legendre import quadrature
+from ..method import Memory
 
 #: What the linear flow multiplies the modes by.
 Propagator = Inexact[Array, "..."]
 #: The time at a fraction of a drift.
 Clock = Callable[[Any], Scalar]
+#: Gives the cosine and the sine of an array of angles.
+Circle = Callable[[Array], tuple[Array, Array]]
 
 
 class Flows(abc.ABC):
     """A state is whatever `enter` returns."""
 
-    def __init__(self, system: FieldSystem) -> None:
-        self.system, self.basis = system, system.space.basis
+    def __init__(self, system: FieldSystem, circle: Circle) -> None:
+        self.system, self.basis, self.circle = system, system.space.basis, circle
 
     @abc.abstractmethod
     def start(self, t: Scalar, y: Modes) -> Memory:
@@ -43,6 +46,10 @@ class Flows(abc.ABC):
     def leave(self, state: Any) -> tuple[Modes, Memory]: ...
 
     @abc.abstractmethod
+    def coordinates(self, state: Any) -> list[Array]:
+        """The arrays of `state` that hold the solution."""
+
+    @abc.abstractmethod
     def propagator(self, duration: Scalar) -> Propagator: ...
 
     @abc.abstractmethod
@@ -53,7 +60,7 @@ class Flows(abc.ABC):
     def drift(self, state: Any, propagator: Propagator, clock: Clock, duration: Scalar) -> Any: ...
 
     @abc.abstractmethod
-    def _rotate(self, spectrum: Any, propagator: Propagator) -> Any: ...
+    def rotate(self, spectrum: Any, propagator: Propagator) -> Any: ...
 
     @abc.abstractmethod
     def _displaced(self, position: Modes, force: Modes) -> Array:
@@ -67,7 +74,7 @@ class Flows(abc.ABC):
         """The linear flow, with the data at the ends. They are too stiff for a kick."""
         source, stiffness = self.system.source(clock(0.5)), self.system.stiffness()
         if source is None:
-            return self._rotate(spectrum, propagator)
+            return self.rotate(spectrum, propagator)
         # Constant data only move the centre of each oscillation. The rest is Duhamel's integral.
         compliance = jnp.where(stiffness > 0, 1 / jnp.where(stiffness > 0, stiffness, 1.0), 0.0)
         centre, zero = -times(compliance, source), jnp.zeros_like(source)
@@ -75,12 +82,12 @@ class Flows(abc.ABC):
         def response(fraction: Scalar) -> Array:
             rest = cast(Modes, self.system.source(clock(fraction))) + times(stiffness, centre)
             later = self.propagator(duration * (1 - fraction))
-            return jnp.asarray(self._rotate(self._displaced(zero, rest), later))
+            return jnp.asarray(self.rotate(self._displaced(zero, rest), later))
 
         rule, equilibrium = quadrature(3, 1), self._displaced(centre, zero)
         responses = jax.vmap(response, out_axes=-1)(jnp.asarray(0.5 + rule.offsets, zero.dtype))
         integral = times(duration, jnp.sum(times(rule.project[0], responses), axis=-1))
-        free = jnp.asarray(self._rotate(jnp.asarray(spectrum) - equilibrium, propagator))
+        free = jnp.asarray(self.rotate(jnp.asarray(spectrum) - equilibrium, propagator))
         return equilibrium + free + integral
 
 
@@ -99,12 +106,15 @@ class WaveFlows(Flows):
         q, p, memory = state
         return jnp.stack([self.basis.as_modes(q), self.basis.as_modes(p)]), memory
 
+    def coordinates(self, state: Any) -> list[Array]:
+        return list(state[:2])
+
     def propagator(self, duration: Scalar) -> Float[Array, "2 ..."]:
         """cos ωτ and sin(ωτ)/ω."""
         squares = self._squares()
         moving, growing = squares != 0, squares < 0
         frequencies = jnp.sqrt(jnp.where(moving, jnp.abs(squares), 1.0))
-        cosine, sine = jnp.cos(frequencies * duration), jnp.sin(frequencies * duration)
+        cosine, sine = self.circle(frequencies * duration)
         if self.system.quadratic is not None:
             growth = jnp.where(growing, frequencies * duration, 0.0)
             cosine, sine = select(growing, (jnp.cosh(growth), jnp.sinh(growth)), (cosine, sine))
@@ -114,74 +124,119 @@ class WaveFlows(Flows):
 
     def kick(self, state: Any, t: Scalar, duration: Scalar) -> tuple[Any, Scalar]:
         q, p, memory = state
-        return (q, p - _scale(duration, memory["gradient"]), memory), memory["power"]
+        return (q, p - scaled(duration, memory["gradient"]), memory), memory["power"]
 
     def drift(self, state: Any, propagator: Propagator, clock: Clock, duration: Scalar) -> Any:
         q, p = self._driven(state[:2], propagator, clock, duration)
         return q, p, self.start(clock(1.0), self.basis.as_modes(q)[None])
 
-    def _rotate(self, spectrum: Any, propagator: Propagator) -> Any:
+    def rotate(self, spectrum: Any, propagator: Propagator) -> Any:
         (q, p), (cosine, sine) = spectrum, propagator
-        return _scale(cosine, q) + _scale(sine, p), _scale(cosine, p) - _scale(
-            self._squares() * sine, q
-        )
+        restoring = self._squares() * sine
+        return scaled(cosine, q) + scaled(sine, p), scaled(cosine, p) - scaled(restoring, q)
 
     def _displaced(self, position: Modes, force: Modes) -> Array:
         return self.basis.as_spectrum(jnp.stack([position, -force]))
 
+    def stiffness(self) -> Float[Array, "..."]:
+        """The Λ of the drift."""
+        return self.system.stiffness()
+
     def _squares(self) -> Float[Array, "..."]:
-        return self.basis.symbol(self.system.stiffness(), is_complex=False)
+        return self.basis.symbol(self.stiffness(), is_complex=False)
 
 
 class SchrodingerFlows(Flows):
-    """The state is ψ on the grid."""
+    """The state is ψ on the grid, after an axis for the fields if there are several."""
 
     system: Schrodinger
 
+    def __init__(self, system: Schrodinger, circle: Circle) -> None:
+        super().__init__(system, circle)
+        self._fields = system.components.densities().shape
+        if isinstance(system.quadratic, ModeMatrix):
+            # This basis transforms the real and the imaginary part of ψ separately.
+            self.basis = Basis(self.basis.axes)
+
     def start(self, t: Scalar, y: Modes) -> Memory:
-        return {"psi": self.system.unpack(y)}
+        return {"psi": self._joined(self.system.to_values(y))}
 
     def enter(self, y: Modes, memory: Memory) -> Any:
         return memory["psi"]
 
     def leave(self, state: Any) -> tuple[Modes, Memory]:
-        return self.basis.complex_to_modes(state), {"psi": state}
+        return self._interleaved(self.basis.complex_to_modes(state)), {"psi": state}
+
+    def coordinates(self, state: Any) -> list[Array]:
+        return [state]
 
     def propagator(self, duration: Scalar) -> Complex[Array, "..."]:
-        angles = self.basis.symbol(self.system.stiffness(), is_complex=True) * duration
-        return jax.lax.complex(jnp.cos(angles), -jnp.sin(angles))
+        """exp(−iDτ). If D has a part that is odd in k, the factors of ψ̂ and of its i-fold."""
+        even, odd = self._dispersion()
+        cosine, sine = self.circle(self.basis.symbol(even, is_complex=True) * duration)
+        turn = jax.lax.complex(cosine, -sine)
+        if odd is None:
+            return turn
+        return jnp.stack([scaled(x, turn) for x in self.circle(odd * duration)])
 
     def kick(self, state: Any, t: Scalar, duration: Scalar) -> tuple[Any, Scalar]:
         angle = self.system.frequency(state.real**2 + state.imag**2, t) * duration
-        turned = state * jax.lax.complex(jnp.cos(angle), -jnp.sin(angle))
+        cosine, sine = self.circle(angle)
+        turned = state * jax.lax.complex(cosine, -sine)
         # The power of an end, unlike the potential's, depends on the phase.
         midway = (state + turned) / 2 if self.system.walls else state
-        return turned, self._power(jnp.stack([midway.real, midway.imag]), t)
+        return turned, self._power(self._interleaved(jnp.stack([midway.real, midway.imag])), t)
 
     def drift(self, state: Any, propagator: Propagator, clock: Clock, duration: Scalar) -> Any:
         spectrum = self.basis.complex_to_spectrum(state)
         return self.basis.complex_to_grid(self._driven(spectrum, propagator, clock, duration))
 
-    def _rotate(self, spectrum: Any, propagator: Propagator) -> Any:
-        return propagator * spectrum
+    def rotate(self, spectrum: Any, propagator: Propagator) -> Any:
+        if not isinstance(self.system.quadratic, ModeMatrix):
+            return times(propagator, spectrum)
+        return times(propagator[0], spectrum) + times(propagator[1], self.basis.times_i(spectrum))
 
     def _displaced(self, position: Modes, force: Modes) -> Array:
-        return jax.lax.complex(*(position + self.system.flow(force)))
+        return self._joined(position + self.system.flow(force))
+
+    def _dispersion(self) -> tuple[Array, Array | None]:
+        """For each field, the even part of D(k), and minus its odd part if it may have one."""
+        stiffness, size = self.system.stiffness(), self.system.components.size
+        terms = ModeMatrix.of(stiffness, size, self.basis).terms
+
+        def part(row: int) -> Array:
+            places = (Place(i + row, i, imaginary=bool(row)) for i in range(0, size, 2))
+            return jnp.asarray(by_component([terms.get(x, 0.0) for x in places], self.basis))
+
+        if not isinstance(stiffness, ModeMatrix):
+            return part(0), None
+        shape = *self._fields, *per_mode_shape(self.basis)
+        return jnp.broadcast_to(part(0), shape), jnp.broadcast_to(part(1), shape)
+
+    def _joined(self, components: Float[Array, "size ..."]) -> Complex[Array, "..."]:
+        pairs = components.reshape(*self._fields, 2, *components.shape[1:])
+        return jax.lax.complex(*jnp.unstack(pairs, axis=len(self._fields)))
+
+    def _interleaved(self, parts: Float[Array, "2 ..."]) -> Float[Array, "size ..."]:
+        pairs = jnp.moveaxis(parts, 0, len(self._fields))
+        return pairs.reshape(-1, *pairs.shape[len(self._fields) + 1 :])
 
 
-def flows_of(system: Any) -> Flows | None:
+def has_exact_flows(system: Dynamics) -> bool:
     if not isinstance(system, FieldSystem) or isinstance(system, HamiltonianField):
-        return None
-    is_scalar = system.formulation is None or system.components.size == 1 + system.is_complex
-    if not is_scalar or isinstance(system.quadratic, ModeMatrix):
-        return None
+        return False
+    is_wave = system.separable and not isinstance(system.quadratic, ModeMatrix)
+    return is_wave or isinstance(system, Schrodinger)
+
+
+def flows_of(system: Dynamics, circle: Circle) -> Flows:
     if isinstance(system, Schrodinger):
-        return SchrodingerFlows(system)
-    return WaveFlows(system) if system.separable else None
+        return SchrodingerFlows(system, circle)
+    return WaveFlows(cast(FieldSystem, system), circle)
 
 
-def _scale(factor: Float[Array, "..."], spectrum: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
+def scaled(factor: Float[Array, "..."], spectrum: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
     """A real multiple, at half the cost of a complex one."""
     if jnp.iscomplexobj(spectrum):
-        return jax.lax.complex(factor * spectrum.real, factor * spectrum.imag)
-    return factor * spectrum
+        return jax.lax.complex(times(factor, spectrum.real), times(factor, spectrum.imag))
+    return times(factor, spectrum)

@@ -1,0 +1,153 @@
+"""Move the end of a step onto the level set of the invariants.
+
+This is the standard projection of Hairer, Lubich and Wanner, Geometric Numerical Integration,
+IV.4, by Newton's method. Distance is measured in the energy norm, so the correction is as smooth as
+the solution, and does not need a momentum to scale. If H depends on t, the work is one more
+coordinate of the state, and takes its share.
+
+The gradients are orthogonalised one after another. On a ground state or a soliton that of H is left
+with nothing but round-off. So a defect within round-off is never corrected.
+"""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ...systems.field import FieldSystem
+from ...systems.system import Modes, Scalar
+from ...tracing.transforms import epsilon, select
+from ..method import Count, Flag
+from .invariants import Levels, energy_metric, gradients_at, levels_at
+
+# Newton's method converges only linearly where the level set shrinks to a point.
+_MOST_ITERATIONS = 50
+# Each squares the error of the derivative, which starts at the size of the correction.
+_DIFFERENTIATED_ITERATIONS = 2
+# A remainder below this share of the round-off needs no further evaluation of H.
+_NEGLIGIBLE = 1 / 256
+
+
+class Target(NamedTuple):
+    system: FieldSystem
+    t: Scalar
+    levels: Levels
+    #: The round-off of each invariant.
+    noise: Levels
+    #: The part of the `levels` that makes up for the round-off of earlier steps.
+    arrears: Levels
+    #: The size of the terms of the step's work.
+    gross_work: Scalar
+
+
+class Projection(NamedTuple):
+    y: Modes
+    #: To be added to the step's work.
+    work: Scalar
+    #: The step's own distance from the level set, as `Dynamics.magnitude` gives it, and its own
+    #: error in H. Neither counts round-off, or has a derivative.
+    distance: Any
+    defect: Any
+
+
+class _Correction(NamedTuple):
+    change: Projection
+    #: Its square in the energy norm, which is about the defect that it leaves.
+    remainder: Scalar
+
+
+@eqx.filter_custom_jvp
+def project(target: Target, y: Modes) -> Projection:
+    """If the level set cannot be reached, `y` stays, and the energy error shows it."""
+    # The projection so far, the first and the last remainder, and the number of iterations.
+    Carry = tuple[Projection, Scalar, Scalar, Count]
+
+    def goes_on(carry: Carry) -> Flag:
+        *_, remainder, iterations = carry
+        return (remainder > _NEGLIGIBLE * target.noise[-1]) & (iterations < _MOST_ITERATIONS)
+
+    def iterate(carry: Carry) -> Carry:
+        last, first, _, iterations = carry
+        change, remainder = _correction(target, last.y, last.work, for_derivative=False)
+        distance, defect, first = select(
+            iterations == 0, (*change[2:], remainder), (*last[2:], first)
+        )
+        new = Projection(last.y + change.y, last.work + change.work, distance, defect)
+        return new, first, remainder, iterations + 1
+
+    zero = jnp.zeros_like(target.t)
+    start = Projection(y, zero, zero, zero), zero, zero + jnp.inf, jnp.int32(0)
+    end, first, last, _ = jax.lax.while_loop(goes_on, iterate, start)
+    y, work = select(last <= first, (end.y, end.work), (y, zero))
+    return end._replace(y=y, work=work)
+
+
+@project.def_jvp
+def _project_jvp(primals: tuple[Target, Modes], tangents: Any) -> tuple[Projection, Projection]:
+    def first_iterations(target: Target, y: Modes) -> tuple[Modes, Scalar]:
+        @jax.checkpoint
+        def iterate(_: int, point: tuple[Modes, Scalar]) -> tuple[Modes, Scalar]:
+            change, _ = _correction(target, *point, for_derivative=True)
+            return point[0] + change.y, point[1] + change.work
+
+        start = y, jnp.zeros_like(target.t)
+        return jax.lax.fori_loop(0, _DIFFERENTIATED_ITERATIONS, iterate, start)
+
+    _, (y, work) = eqx.filter_jvp(first_iterations, primals, tangents)
+    return project(*primals), Projection(y, work, None, None)
+
+
+def _correction(target: Target, y: Modes, work: Scalar, *, for_derivative: bool) -> _Correction:
+    """One step of Newton's method."""
+    system, t = target.system, target.t
+    metric = energy_metric(system, t, y)
+    size = system.inner(y, metric * y)
+    defects = (levels_at(system, t, y) - target.levels).at[-1].add(-work)
+    # For each invariant: its defect, the step's own part of that, and its round-off.
+    rows = jnp.stack([defects, defects + target.arrears, target.noise], axis=1)
+    freedom = _ratio(target.gross_work**2, size + target.gross_work)
+
+    earlier: list[tuple[Modes, Scalar, Float[Array, "3"]]] = []
+    change, own_change, remainder = jnp.zeros_like(y), jnp.zeros_like(y), jnp.zeros_like(t)
+    for i, (gradient, row) in enumerate(zip(gradients_at(system, t, y), rows, strict=True)):
+        is_energy = i == len(rows) - 1
+        whole = system.inner(gradient, gradient / metric)
+        for other, square, other_row in earlier:
+            share = _ratio(system.inner(gradient, other / metric), square)
+            gradient -= share * other
+            row += jnp.stack([-share, -share, jnp.abs(share)]) * other_row
+        square = system.inner(gradient, gradient / metric)
+        is_independent = square > (64 * epsilon()) ** 2 * whole
+        square = jnp.where(is_independent, square, 0.0) + (freedom if is_energy else 0.0)
+        earlier.append((gradient, square, row))
+
+        defect, own, noise = row
+        if for_derivative:
+            # Near a point of the level set that is singular, the derivative of the correction is
+            # not small. That of the splitting alone has the order of the method.
+            curvature = 1.0 if is_energy else jnp.sqrt(_ratio(whole, size))
+            applies = noise * curvature < epsilon() ** 0.7 * square
+        else:
+            applies = jnp.abs(defect) > noise
+        multiplier = _ratio(defect, jnp.where(applies, square, 0.0))
+        own_multiplier = _ratio(_beyond(own, noise), square)
+        change -= multiplier * gradient / metric
+        own_change -= own_multiplier * gradient / metric
+        remainder += multiplier**2 * square
+
+    in_work = _ratio(jnp.abs(own_multiplier) * freedom, size + target.gross_work)
+    distance = system.magnitude(own_change) + in_work * system.magnitude(y)
+    own_defect = _beyond(*rows[-1, 1:])
+    return _Correction(Projection(change, multiplier * freedom, distance, own_defect), remainder)
+
+
+def _beyond(defect: Scalar, noise: Scalar) -> Scalar:
+    return defect - jnp.clip(defect, -noise, noise)
+
+
+def _ratio(numerator: Scalar, denominator: Scalar) -> Scalar:
+    """Zero where the `denominator` vanishes, with a finite derivative."""
+    is_positive = denominator > jnp.finfo(denominator.dtype).tiny ** 0.5
+    return jnp.where(is_positive, numerator / jnp.where(is_positive, denominator, 1.0), 0.0)

@@ -1,0 +1,126 @@
+"""Splitting with both flows exact: the potential's alternates with that of the linear part."""
+
+from typing import ClassVar, Self, cast
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ...results.status import Code
+from ...systems import Schrodinger
+from ...systems.field import FieldSystem
+from ...systems.system import Dynamics, Modes, Scalar, System
+from ...tracing.transforms import batch_max, replace
+from ..explicit import Weights, offered_order, require_conservative
+from ..local_error import LocalError
+from ..method import Flag, Interval, Memory, Method, Step, code_unless
+from .flows import Propagator, flows_of, has_exact_flows
+from .projected import ProjectedSplitStep
+from .resonance import is_resonant
+from .schemes import Composition, weights
+
+
+class SplitStep(Method):
+    """The split-step method for `SemilinearWave` and `Schrodinger`.
+
+    It alternates the exact flows of the linear part and of the potential. So it is explicit, and
+    the grid sets no stability limit in advance. Orders 4 and 6 have the weights of Blanes and Moan
+    (J. Comput. Appl. Math. 142, 2002). With `project`, a wave gets order 6 from the five
+    force-gradient kicks of Omelyan, Mryglod and Folk (Comput. Phys. Commun. 151, 2003).
+
+    Args:
+        order: 2, 4 or 6, at 1, 6 or 11 force evaluations a step.
+        project: Whether to move the end of every step onto the level set of the energy, of each
+            Schrödinger field's mass, and of the functions in `conserve`. If not, the method is
+            symplectic, and conserves the energy only to its order.
+    """
+
+    project: bool = eqx.field(static=True)
+    #: For the fixed step: one for each distinct drift.
+    propagators: Propagator | None
+    _may_unroll: ClassVar[bool] = True
+
+    def __init__(self, order: int = 6, project: bool = False) -> None:
+        if not isinstance(project, bool):
+            raise TypeError(f"project must be True or False; got {project!r}.")
+        self.order, self.project, self.propagators = offered_order(order, (2, 4, 6)), project, None
+
+    def weights(self, system: FieldSystem) -> tuple[Weights, Weights]:
+        """The kicks, and the drifts between them."""
+        return weights(system, self.order)
+
+    def for_system(self, system: Dynamics) -> Method:
+        require_conservative(self, system)
+        if not has_exact_flows(system):
+            remedy = "ExponentialHBVM" if system.is_field else "HBVM or BlanesMoan"
+            raise ValueError(
+                f"{self!r} needs the exact flows of a linear part and of a potential. Schrodinger "
+                "has them, and so has SemilinearWave unless a complex field's dispersion may be "
+                f"odd in k. For this {type(system).__name__} use {remedy}."
+            )
+        if isinstance(system, Schrodinger) and system.lifting_walls:
+            raise ValueError(
+                f"{self!r} turns the phase of ψ beside a Dirichlet end, and with polynomials that "
+                "spoils any value there but zero. Use ExponentialHBVM."
+            )
+        return ProjectedSplitStep(self.order) if self.project else self
+
+    def forces_per_step(self, system: Dynamics) -> int:
+        return len(self._scheme(system).drifts)
+
+    def prepared(self, system: Dynamics, h: Scalar) -> Self:
+        # Without the barrier XLA computes them again in every step.
+        propagators = jax.lax.optimization_barrier(self._scheme(system).propagators(h))
+        return replace(self, propagators=propagators)
+
+    def start(self, system: Dynamics, t: Scalar, y: Modes) -> Memory:
+        return self._scheme(system).flows.start(t, y)
+
+    def step(
+        self, system: Dynamics, interval: Interval, y: Modes, compensation: Modes, memory: Memory
+    ) -> Step:
+        scheme, h = self._scheme(system), interval.length
+        if self.propagators is None:
+            propagators = scheme.propagators(h)
+        else:
+            irregular = batch_max(~jnp.asarray(interval.regular))
+            propagators = jax.lax.cond(
+                irregular, lambda: scheme.propagators(h), lambda: self.propagators
+            )
+        flows, unroll = scheme.flows, self._may_unroll and scheme.unrolls
+        state, work = scheme.advance(flows.enter(y, memory), propagators, interval, unroll=unroll)
+        end, memory = flows.leave(state)
+        # A transform spreads a NaN over all the modes of its field.
+        code = code_unless(jnp.isfinite(jnp.sum(end[..., 0])), Code.NOT_FINITE)
+        return Step(end - y, work[0], memory, code, jnp.int32(0))
+
+    def local_error(
+        self, system: Dynamics, interval: Interval, y: Modes, memory: Memory, step: Step
+    ) -> LocalError:
+        return Method.local_error(_Seldom(self.order), system, interval, y, memory, step)
+
+    def is_unstable(
+        self, system: System, t: Scalar, y: Modes, memory: Memory, h: Scalar, error: Scalar
+    ) -> Flag:
+        return is_resonant(system, t, y, error, error)
+
+    def _scheme(self, system: Dynamics) -> Composition:
+        return Composition(flows_of(system, _cosine_and_sine), self.order)
+
+    def __repr__(self) -> str:
+        return f"SplitStep(order={self.order}{', project=True' * self.project})"
+
+
+class _Seldom(SplitStep):
+    """For steps so rare that they should be quick to compile, rather than to run."""
+
+    _may_unroll = False
+
+    def __init__(self, order: int) -> None:
+        super().__init__(order)
+
+
+def _cosine_and_sine(angles: Array) -> tuple[Array, Array]:
+    """JAX's own, with which the numbers stay those of every release."""
+    return jnp.cos(angles), jnp.sin(angles)

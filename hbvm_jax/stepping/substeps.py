@@ -1,0 +1,72 @@
+"""Adaptive steps that consist of equal substeps, of which the method checks the last.
+
+An explicit method's error estimate costs two further substeps. So the rule in `step_size` sets the
+length of a substep, and the rule here sets how many of them share one estimate.
+"""
+
+from typing import cast
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ..methods.method import Count, Flag, Interval, Method
+from ..systems.system import Scalar
+from ..tracing.transforms import select
+from .adaptive import AdaptiveSteps
+from .node import Node
+from .step_size import Decision, Excess
+
+# A rejection wastes all the substeps, so they keep a wider margin than single steps do.
+_SAFETY = 0.9
+# An accepted step multiplies the number of substeps by this, and a rejected one halves it.
+_GROWTH = 8
+# A step turns the solution by at most this angle, unless it is a single substep. An event or a
+# change of time scale could pass unseen within a longer one.
+_MOST_PHASE = 8.0
+
+
+class SubdividedSteps(AdaptiveSteps):
+    """`Node.h` is the length of a step of `history["substeps"]` substeps."""
+
+    def first_history(self) -> dict[str, Array]:
+        return super().first_history() | {"substeps": jnp.ones((), jnp.int32)}
+
+    def subdivided(self, node: Node, interval: Interval) -> Interval:
+        planned = node.history["substeps"]
+        share = jax.lax.stop_gradient(jnp.abs(interval.length / node.h))
+        needed = jnp.ceil(share * planned.astype(share.dtype)).astype(planned.dtype)
+        return interval._replace(substeps=jnp.clip(needed, 1, planned))
+
+    def decide(
+        self,
+        method: Method,
+        node: Node,
+        interval: Interval,
+        cut: Flag,
+        excess: Excess,
+        small: Flag,
+        code: Count,
+        effort: Scalar,
+    ) -> Decision:
+        taken = cast(Count, interval.substeps).astype(node.h.dtype)
+        # A second rejection shows a kink only if the same stretch of time was checked.
+        history = node.history | {"rejected": node.history["rejected"] & (taken == 1)}
+        evidence = interval, cut, excess, small, code, effort
+        decision = super().decide(method, node._replace(history=history), *evidence)
+        optimal = decision.history["optimal"]
+
+        length = jnp.where(interval.length == 0, node.h, interval.length)
+        factor = jnp.abs(decision.h / length)
+        # As fast modes come into resonance, the error grows far faster than the order says.
+        cautious = jnp.minimum(_SAFETY * factor, jnp.sqrt(_SAFETY * factor))
+        # An estimate at round-off sets no optimal length, and the substep should grow first.
+        factor, count = select(optimal > 0, (cautious, _GROWTH * taken), (factor, taken))
+        count = jnp.where(decision.accepted, count, taken / 2)
+        count = jnp.fmin(count, _MOST_PHASE / (factor * cast(Scalar, excess.phase)))
+        count = jnp.clip(jnp.floor(count), 1, method.most_substeps)
+
+        planned = {"substeps": count.astype(jnp.int32), "optimal": optimal * count / taken}
+        new = factor * length * count / taken, decision.history | planned
+        h, history = select(decision.accepted & cut, (decision.h, decision.history), new)
+        return decision._replace(h=h, history=history)
