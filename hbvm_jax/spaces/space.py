@@ -187,7 +187,15 @@ class Space(eqx.Module):
 
     def inner(self, a: Modes, b: Modes) -> Float[Array, ""]:
         """∫ a b from their modes, summed over any leading axes."""
-        return self.cell * jnp.sum(times(self.basis.weights, a * b))
+        return self.cell * self.weighted_sum(self.basis.weights, a * b)
+
+    def weighted_sum(self, weights: ArrayLike, terms: Modes) -> Float[Array, ""]:
+        """Over the modes, and over any leading axes."""
+        if len(self.shape) > 1:
+            # XLA would otherwise keep a copy of the weights that is as large as the terms.
+            lengths = (1,) * (terms.ndim - np.ndim(weights)) + np.shape(weights)
+            terms = jnp.sum(terms, [i for i, n in enumerate(lengths) if n == 1], keepdims=True)
+        return jnp.sum(times(weights, terms))
 
     def eigenvalues(self) -> Float[Array, "*modes"]:
         """λ such that −Δ multiplies each mode by it, with zero data at the ends."""

@@ -19,6 +19,8 @@ from .step_size import Decision, Excess
 
 # A rejection wastes all the substeps, so they keep a wider margin than single steps do.
 _SAFETY = 0.9
+# Between these factors the substep is kept, because the errors of equal substeps largely cancel.
+_HELD = 0.85, 1.12
 # An accepted step multiplies the number of substeps by this, and a rejected one halves it.
 _GROWTH = 8
 # A step turns the solution by at most this angle, unless it is a single substep. An event or a
@@ -60,6 +62,7 @@ class SubdividedSteps(AdaptiveSteps):
         factor = jnp.abs(decision.h / length)
         # As fast modes come into resonance, the error grows far faster than the order says.
         cautious = jnp.minimum(_SAFETY * factor, jnp.sqrt(_SAFETY * factor))
+        cautious = jnp.where((cautious > _HELD[0]) & (cautious < _HELD[1]), 1.0, cautious)
         # An estimate at round-off sets no optimal length, and the substep should grow first.
         factor, count = select(optimal > 0, (cautious, _GROWTH * taken), (factor, taken))
         count = jnp.where(decision.accepted, count, taken / 2)

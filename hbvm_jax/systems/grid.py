@@ -47,6 +47,8 @@ class GridSystem(System):
 
     def magnitude(self, modes: Modes, leading: int = 0) -> Float[Array, "..."]:
         # The sum of the amplitudes bounds the largest value, and needs no transform.
+        if leading == 0:
+            return self.space.weighted_sum(self.space.amplitudes(), jnp.abs(modes))
         if leading == 1 and len(self.space.shape) > 1:
             # XLA's own sum over several axes of each row is many times as slow.
             return jnp.stack(self.norms(*jnp.unstack(modes)))

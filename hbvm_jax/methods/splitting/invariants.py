@@ -74,8 +74,10 @@ def energy_metric(system: FieldSystem, t: Scalar, y: Modes) -> Modes:
     # The mean of a field with no potential has no stiffness at all.
     least = jnp.min(jnp.where(stiffness > 0, stiffness, jnp.inf))
     metric = stiffness + typical + jnp.where(least < jnp.inf, least, 1.0)
-    metric = jnp.broadcast_to(metric, system.position(y).shape)
-    return jnp.stack([metric, jnp.ones_like(metric)]) if system.separable else metric
+    metric = jnp.broadcast_to(metric, y.shape)
+    if not system.separable:
+        return metric
+    return jnp.where(jax.lax.broadcasted_iota(int, y.shape, 0) == 0, metric, 1.0)
 
 
 def _fields_with_mass(system: FieldSystem, y: Modes) -> list[Modes]:

@@ -35,32 +35,36 @@ class Substeps(NamedTuple):
 
 
 def take_substeps(scheme: Scheme, interval: Interval, y: Modes, count: Count) -> Substeps:
-    def part(index: Count, length: Scalar) -> Interval:
-        return Interval(interval.start + index.astype(y.dtype) * length, length, interval.limits)
-
-    # Without the barriers XLA computes the propagators again in every substep.
     h = interval.length / count.astype(y.dtype)
+
+    def part(offset: Scalar, length: Scalar) -> Interval:
+        return Interval(interval.start + offset * h, length, interval.limits)
+
+    # Without the barrier XLA computes them again in every substep.
     propagators = jax.lax.optimization_barrier(scheme.propagators(h))
 
-    def substep(index: Count, carry: tuple[Any, Any, Work]) -> tuple[Any, Any, Work]:
-        _, state, work = carry
-        new, more = scheme.advance(state, propagators, part(index, h), unroll=scheme.unrolls)
-        return state, new, work + more
+    def substep(index: Count, carry: tuple[Any, Work]) -> tuple[Any, Work]:
+        here = part(index.astype(y.dtype), h)
+        state, work = scheme.advance(carry[0], propagators, here, unroll=scheme.unrolls)
+        return state, carry[1] + work
 
-    first = scheme.entered(interval, y)
-    base, whole, work = _repeated(substep, count, (first, first, jnp.zeros(2, y.dtype)))
-    # This waits for the loop, so that the two sets of propagators can share their memory.
-    h = jnp.where(jnp.isnan(work[0]), work[0], h)
-    halves = jax.lax.optimization_barrier(scheme.propagators(h / 2))
+    first = scheme.entered(interval, y), jnp.zeros(2, y.dtype)
+    base, work = _repeated(substep, count - 1, first)
 
-    def half(state: Any, index: Count) -> tuple[Any, Scalar]:
-        new, _ = scheme.advance(state, halves, part(index, h / 2), unroll=False)
-        return new, _bend(*map(scheme.flows.coordinates, (state, new, whole)))
+    def last(states: tuple[Any, Any], row: Float[Array, "2"]) -> tuple[tuple[Any, Any], Any]:
+        """The first half, the second half and the whole; each returns the one before it too."""
+        offset, length = row[0], row[1] * h
+        start, here = select(offset > 0, states[1], base), part(count - 1 + offset, length)
+        tables = jax.lax.optimization_barrier(scheme.propagators(length))
+        state, work = scheme.advance(start, tables, here, unroll=False)
+        bend = _bend(*map(scheme.flows.coordinates, (base, start, state)))
+        return (states[1], state), (work, bend)
 
-    finer, bends = jax.lax.scan(half, base, 2 * (count - 1) + jnp.arange(2, dtype=count.dtype))
+    rows = jnp.array([[0, 0.5], [0.5, 0.5], [0, 1]], y.dtype)
+    (finer, whole), (works, bends) = jax.lax.scan(last, (base, base), rows)
     # The run goes on from the whole substep, because much of the error of equal substeps cancels.
     end = scheme.left(whole)
-    return Substeps(end, work, scheme.left(finer) - end, 2 * bends[0])
+    return Substeps(end, work + works[2], scheme.left(finer) - end, 2 * bends[1])
 
 
 def polynomial_through(
@@ -92,7 +96,7 @@ def _repeated(body: Callable[[Count, Carry], Carry], count: Count, carry: Carry)
 
         return jax.lax.cond(index < batch_max(count), taken, lambda carry: carry, carry), None
 
-    return jax.lax.scan(if_wanted, carry, jnp.arange(MOST_SUBSTEPS, dtype=count.dtype))[0]
+    return jax.lax.scan(if_wanted, carry, jnp.arange(MOST_SUBSTEPS - 1, dtype=count.dtype))[0]
 
 
 def _bend(first: list[Array], middle: list[Array], last: list[Array]) -> Scalar:
