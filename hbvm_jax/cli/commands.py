@@ -14,7 +14,6 @@ from ..methods import HBVM, Method
 from ..problems import Problem, catalogue
 from ..results.solution import describe_errors
 from ..results.status import describe
-from ..stepping.defaults import choose_method
 from ..stepping.request import check_saves
 from ..sweeps import Sweep, sweep
 from ..tracing import arguments
@@ -171,9 +170,9 @@ def _settings(options: Namespace, problem: Problem) -> dict[str, Any]:
     }
 
 
-def _method(options: Namespace, problem: Problem) -> Method:
+def _method(options: Namespace, problem: Problem) -> Method | None:
     if options.tol is not None and not _given(options, "k", "s", "iteration"):
-        return choose_method(problem.system)
+        return None
     assert isinstance(problem.method, HBVM)
     k, s = problem.method.k, problem.method.s
     if options.s is not None:

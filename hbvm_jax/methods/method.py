@@ -144,7 +144,7 @@ class Method(eqx.Module):
 
     @property
     def most_substeps(self) -> int:
-        """Above one, an adaptive step has `Interval.substeps`, and `estimate` is for one of them."""
+        """Above one, an adaptive step has `Interval.substeps`, and `estimate` is for one."""
         return 1
 
     def hidden_energy_error(self, memory: Memory) -> Scalar | float:

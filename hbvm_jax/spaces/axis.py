@@ -12,6 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from ..parallel import on_lines
+
 Numbers = Int[np.ndarray, "..."]
 Lines = Float[Array, "*rows n"]
 
@@ -102,8 +104,12 @@ class BoundedAxis(Axis):
 
 
 def along(axis: int, function: Callable[[Array], Array], values: Array) -> Array:
-    """`function`, which acts on the last axis, applied to another."""
-    return jnp.moveaxis(function(jnp.moveaxis(values, axis, -1)), -1, axis)
+    """`function`, which acts on the last axis, applied to another, counted from the end."""
+
+    def moved(values: Array) -> Array:
+        return jnp.moveaxis(function(jnp.moveaxis(values, axis, -1)), -1, axis)
+
+    return on_lines(moved, values, [axis])
 
 
 def product(values: Lines, matrix: Float[np.ndarray | Array, "n m"]) -> Float[Array, "*rows m"]:

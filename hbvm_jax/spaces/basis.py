@@ -15,8 +15,10 @@ from typing import Any, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.lax import FftType
 from jaxtyping import Array, Complex, Float, Inexact
 
+from ..parallel.sharding import on_lines, splitting
 from ..tracing.transforms import largest, real_dtype, times
 from .axis import Axis, BoundedAxis, Numbers, along
 from .periodic import PeriodicAxis
@@ -132,9 +134,7 @@ class Basis:
         values = values if lift is None else values + lift
 
         def worst(values: Values, axes: list[int]) -> Float[Array, ""]:
-            errors = (
-                self.axes[i].errors(jnp.moveaxis(values, i + self._parts + 1, -1)) for i in axes
-            )
+            errors = (along(i - len(self.axes), self.axes[i].errors, values) for i in axes)
             zero = jnp.zeros((), values.dtype)
             return functools.reduce(jnp.maximum, (largest(x)[0] for x in errors), zero)
 
@@ -172,15 +172,29 @@ class Basis:
         return -len(self.axes) - 1
 
     def _rfft(self, values: Values) -> Complex[Array, "..."]:
-        return self._fft(values, jax.lax.FftType.RFFT)
+        return self._fft(values, FftType.RFFT)
 
     def _irfft(self, spectrum: Complex[Array, "..."]) -> Values:
-        return self._fft(spectrum, jax.lax.FftType.IRFFT)
+        return self._fft(spectrum, FftType.IRFFT)
 
-    def _fft(self, array: Array, kind: jax.lax.FftType) -> Array:
-        places, last = [i - len(self.axes) for i in self._fourier], range(-len(self._fourier), 0)
-        transformed = jax.lax.fft(jnp.moveaxis(array, places, last), kind, self._lengths)
-        return jnp.moveaxis(transformed, last, places)
+    def _fft(self, array: Array, kind: FftType) -> Array:
+        """Along the periodic axes. A sharded run must transform x apart from the others."""
+        axes = list(self._fourier)
+        if splitting.value is None or axes[0] != 0 or len(axes) == 1:
+            return self._fft_along(axes, kind, array)
+        if kind in (FftType.FFT, FftType.RFFT):
+            return self._fft_along([0], FftType.FFT, self._fft_along(axes[1:], kind, array))
+        return self._fft_along(axes[1:], kind, self._fft_along([0], FftType.IFFT, array))
+
+    def _fft_along(self, axes: list[int], kind: FftType, array: Array) -> Array:
+        places, last = [i - len(self.axes) for i in axes], range(-len(axes), 0)
+        lengths = tuple(self.axes[i].points for i in axes)
+
+        def transform(array: Array) -> Array:
+            transformed = jax.lax.fft(jnp.moveaxis(array, places, last), kind, lengths)
+            return jnp.moveaxis(transformed, last, places)
+
+        return on_lines(transform, array, places)
 
     def _truncated(self, modes: Modes) -> Modes:
         for i, axis in self._fourier.items():

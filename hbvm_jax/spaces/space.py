@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact, PyTree
 
+from ..parallel.placement import known_if_whole
 from ..results.trajectory import COORDINATES
-from ..tiling.placement import known_if_whole
 from ..tracing import arguments
 from ..tracing.transforms import concrete, real_dtype, replace, times
 from . import calculus, symbols

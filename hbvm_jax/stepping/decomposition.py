@@ -1,4 +1,4 @@
-"""How the field of a run is divided: over `devices`, and into tiles on each."""
+"""How the field of a run is divided over `devices`."""
 
 import math
 from typing import Any
@@ -7,38 +7,18 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
+from ..parallel import Layout
+from ..parallel.layout import SLABS
 from ..spaces import Space
 from ..spaces.basis import per_mode_shape
 from ..systems import System
 from ..systems.field import FieldSystem
-from ..tiling import Layout
-from ..tiling.layout import SLABS
 from ..tracing import arguments
 
-# From this many points on, a field's stages are far larger than a cache.
-_LARGE = 2**18
-# The arrays of one tile then add a tenth to the memory. Below this size a kernel costs more to
-# call than to run; and above that one, a CPU's tile would leave its cache.
-_TILES, _SMALLEST_TILE, _LARGEST_TILE_ON_CPU = 16, 2**14, 2**17
-# Cores share the kernels of whole arrays better than those of tiles, and in 2D a tile is made of
-# short pieces. So a 2D field, or a method that the user names, is tiled only where its memory
-# begins to matter.
-_POINTS_FOR_ANY_METHOD = 2**21
 
-
-def choose_layout(system: System, devices: Any, is_default: bool) -> Layout:
-    """`is_default` tells whether the library chooses the method."""
+def choose_layout(system: System, devices: Any) -> Layout:
     grid = system.space.shape if isinstance(system, FieldSystem) else ()
-    mesh = None if devices is None else _mesh(arguments.devices(devices), grid)
-    points = math.prod(grid) // (1 if mesh is None else mesh.size)
-    least = 2 * _SMALLEST_TILE if is_default and len(grid) > 2 else _POINTS_FOR_ANY_METHOD
-    is_large = len(grid) > 1 and math.prod(grid) >= _LARGE and points >= least
-    # Under the user's own mesh the types of the tiles would not match.
-    if not is_large or not jax.sharding.get_abstract_mesh().empty:
-        return Layout(grid, mesh, None)
-    platform = jax.default_backend() if mesh is None else mesh.devices.flat[0].platform
-    tile = max(math.ceil(points / _TILES), _SMALLEST_TILE)
-    return Layout(grid, mesh, min(tile, _LARGEST_TILE_ON_CPU) if platform == "cpu" else tile)
+    return Layout(grid, None if devices is None else _mesh(arguments.devices(devices), grid))
 
 
 def check_modes(space: Space, layout: Layout) -> None:

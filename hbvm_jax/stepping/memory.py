@@ -8,7 +8,7 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import Array, PyTree
 
 from ..methods import Method
-from ..tiling import Layout
+from ..parallel import Layout
 from ..tracing.transforms import is_traced
 from .limits import host_memory
 

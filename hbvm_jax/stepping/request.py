@@ -12,13 +12,13 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ..methods.method import Method
+from ..parallel import Layout
+from ..parallel.placement import placed
 from ..results import GroundState, Solution
 from ..results.trajectory import Labels
 from ..systems.field import FieldSystem
 from ..systems.invariants import with_invariants
 from ..systems.system import Scalar, System
-from ..tiling import Layout
-from ..tiling.placement import placed
 from ..tracing import arguments
 from ..tracing.staging import Staged
 from ..tracing.transforms import as_array, concrete, epsilon, real_dtype
@@ -105,6 +105,7 @@ def make_request(
     observe: Callable[..., PyTree] | None,
     max_steps: int | None,
     layout: Layout,
+    stored_method: str | None,
 ) -> Request:
     if real_dtype() != np.float64:
         _warn_of_float32()
@@ -112,22 +113,30 @@ def make_request(
     if method is not None:
         _check_method(method, system)
     span, ts = _times(t_span, t_eval)
+    earlier_method = y0.method if isinstance(y0, Solution) else None
+
+    def method_for(system: System) -> Method:
+        if method is not None:
+            return method.for_system(system)
+        if control == "h":
+            return FIXED_STEP_METHOD
+        return choose_method(system, span, stored_method or earlier_method)
+
     if layout.grid:
         # Even the initial state of such a grid might not fit.
         field = math.prod(layout.grid) // layout.slabs * real_dtype().itemsize
-        least = memory.least_working_bytes(field, _method(method, system, control))
+        least = memory.least_working_bytes(field, method_for(system))
         memory.require_working_memory(layout, least, memory.memory_for(layout, (system, y0)))
 
     space = system.space if isinstance(system, FieldSystem) else None
     kind = type(system).__name__, "" if space is None else space.kind, control
-    checkpoint = reached = earlier_method = None
+    checkpoint = reached = None
     if isinstance(y0, Solution):
-        earlier_method = y0.method
         y0, checkpoint, reached = _continuation(y0, kind, span, layout)
     elif isinstance(y0, GroundState):
         y0 = _found_state(y0)
     system, state = system.staged(y0)
-    method = _method(method, system, control)
+    method = method_for(system)
     if method.solves_linear_part:
         system = system.with_larger_linear_part(span)
     if isinstance(system, FieldSystem):
@@ -135,8 +144,8 @@ def make_request(
     system = with_invariants(system, conserve, state, span[0])
     if system.invariants is not None and not method.conserves_invariants:
         raise ValueError(
-            f"{method!r} cannot hold the functions in conserve: use HBVM or ExponentialHBVM, or "
-            "leave the method out."
+            f"{method!r} cannot hold the functions in conserve: use HBVM, ExponentialHBVM or "
+            "SplitStep(project=True), or leave the method out."
         )
     times, surfaces = _jumps(jumps, state)
     staged_events = stage_events(events, max_events, state)
@@ -224,12 +233,6 @@ def _step_setting(h: Any, tol: Any) -> tuple[str, Any]:
     if known is not None and known < epsilon():
         raise ValueError(f"tol = {known:g} is below {real_dtype()} round-off, {epsilon():.1e}.")
     return "tol", tol
-
-
-def _method(method: Method | None, system: System, control: str) -> Method:
-    if method is None:
-        return FIXED_STEP_METHOD if control == "h" else choose_method(system)
-    return method.for_system(system)
 
 
 def _check_method(method: Method, system: System) -> None:

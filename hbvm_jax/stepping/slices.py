@@ -11,9 +11,9 @@ import jax
 import numpy as np
 from jaxtyping import Array, Int
 
+from ..parallel import Layout, sharded
+from ..parallel.processes import Processes
 from ..results import Solution
-from ..tiling import Layout, tiled
-from ..tiling.processes import Processes
 from .accuracy import Accuracy
 from .endpoints import Origin, begin, finish
 from .integrator import Integrator
@@ -26,6 +26,8 @@ from .request import Request
 _SECONDS_PER_SLICE = 0.25
 # The first slice is sized by the bytes that its steps touch, before anything has been timed.
 _BYTES_IN_FIRST_SLICE = 2**22
+# From this size on, a run's memory is worth using again for its result.
+_BYTES_TO_GIVE_UP = 2**24
 
 
 class SlicedRun:
@@ -65,7 +67,7 @@ class SlicedRun:
 
     def result(self, run: Run) -> tuple[Solution, Accuracy]:
         """A large `run` gives up its memory to the result."""
-        if self.request.layout.tile is None:
+        if size_in_bytes(run) < _BYTES_TO_GIVE_UP:
             return _finish(self.request, self.integrator, self.origin, run)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Some donated buffers were not usable")
@@ -102,7 +104,7 @@ def _begin(request: Request, window: int | None) -> tuple[Integrator, Origin, Ru
         integrator, start = begin(request)
         return integrator, Origin.of(start), Run.starting(integrator, start, window)
 
-    return tiled(first_run, request.layout)(request)
+    return sharded(first_run, request.layout)(request)
 
 
 @functools.partial(jax.jit, static_argnums=(3, 4), donate_argnums=1)
@@ -112,13 +114,13 @@ def _run_slice(
     def until(integrator: Integrator, run: Run, pause_at: Int[Array, ""]) -> Run:
         return run_open(integrator, run, pause_at=pause_at, streams=streams)
 
-    return tiled(until, layout)(integrator, run, pause_at)
+    return sharded(until, layout)(integrator, run, pause_at)
 
 
-def _tiled_finish(
+def _sharded_finish(
     request: Request, integrator: Integrator, origin: Origin, run: Run
 ) -> tuple[Solution, Accuracy]:
-    return tiled(finish, request.layout)(request, integrator, origin, run)
+    return sharded(finish, request.layout)(request, integrator, origin, run)
 
 
-_finish, _finish_in_place = jax.jit(_tiled_finish), jax.jit(_tiled_finish, donate_argnums=3)
+_finish, _finish_in_place = jax.jit(_sharded_finish), jax.jit(_sharded_finish, donate_argnums=3)

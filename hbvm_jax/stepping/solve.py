@@ -10,11 +10,12 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
 from ..methods import Method
+from ..parallel import Layout, sharded
+from ..parallel.placement import on_host, placed
+from ..parallel.sharding import splitting
 from ..results import GroundState, Solution
 from ..results.status import Code, SolveError
 from ..systems import System
-from ..tiling import Layout, tiled
-from ..tiling.placement import on_host, placed, splitting
 from ..tracing.transforms import concrete, is_eager, replace
 from . import enclosing_sweep, footprint, memory, meshes
 from .accuracy import Accuracy, warn_if_poor
@@ -76,7 +77,8 @@ def solve(
         conserve: Further invariants of the equation, as functions of the state, to hold at
             round-off beside the energy. Each may return an array, or a pytree of them.
         method: `HBVM`, `ExponentialHBVM`, `SplitStep`, `StormerVerlet` or `BlanesMoan`. By default,
-            one that conserves the energy, which `Solution.method` names; with `h`, HBVM(12, 6).
+            one that conserves the energy, which `Solution.method` names: projected splitting or
+            an HBVM, whichever is the faster for such a system; with `h`, HBVM(12, 6).
         t_eval: The times to save, in order within `t_span`; at most 20 million. By default, the
             two ends, of which a terminal event moves the second.
         observe: A function of `(t, state)` whose result is saved in place of the state.
@@ -101,7 +103,7 @@ def solve(
         raise TypeError(f"system must be a system such as SemilinearWave(...); got {system!r}.")
     if enclosing_sweep.tracing.value and devices is not None:
         raise ValueError("A solve inside a sweep takes no devices: give them to the sweep.")
-    layout = choose_layout(system, devices, is_default=method is None and h is None)
+    layout = choose_layout(system, devices)
     make = functools.partial(
         make_request,
         system,
@@ -119,6 +121,7 @@ def solve(
         observe=observe,
         max_steps=max_steps,
         layout=layout,
+        stored_method=None if method is not None else _stored_method(store),
     )
     request = meshes.replicated(make()) if layout.mesh is None else _split(make, layout)
     window = None if store is None else _window(request, store)
@@ -160,6 +163,14 @@ def _split(make: Callable[[], Request], layout: Layout) -> Request:
             # A function that is written with NumPy needs known coordinates, and so the whole grid.
             request = make()
     return placed(request, layout)
+
+
+def _stored_method(store: Any) -> str | None:
+    if not isinstance(store, str | os.PathLike):
+        return None
+    from .stored.run import stored_method
+
+    return stored_method(store)
 
 
 def _window(request: Request, store: Any) -> int:
@@ -211,4 +222,4 @@ def _solve_traced(
         return finish(request, integrator, Origin.of(start), run)
 
     memory.require_memory_when_batched(needed, request)
-    return tiled(whole_run, request.layout)(request)
+    return sharded(whole_run, request.layout)(request)

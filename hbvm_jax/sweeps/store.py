@@ -9,6 +9,9 @@ store is migrated by writing its manifest anew.
 
 Format 3 adds the solutions' `checkpoints` to the manifest, and to a batch as `checkpoint_i`. A
 store that has none, or those of another release, goes on without any.
+
+Format 4 adds `only_hbvm`. It is true of a store that began in an earlier format, when no default
+solve used splitting; its remaining members are then solved as the first ones were.
 """
 
 import contextlib
@@ -29,13 +32,17 @@ from ..tracing.arguments import summary
 from ..tracing.transforms import as_array
 from .members import Indices, Leaves, Members, describe_outputs
 
-FORMAT = 3
+FORMAT = 4
 Manifest = dict[str, Any]
 
 
 class Store:
     def __init__(
-        self, folder: str | os.PathLike[str], members: Members, identity: dict[str, str]
+        self,
+        folder: str | os.PathLike[str],
+        members: Members,
+        identity: dict[str, str],
+        only_hbvm: bool,
     ) -> None:
         self._folder, self._size = Path(folder), len(members)
         self._path, self._shapes = self._folder / "sweep.json", members.leaves
@@ -51,6 +58,7 @@ class Store:
             "axes": [[name, _as_text(values)] for name, values in members.axes.items()],
             "outputs": [described[i] for i in self.outputs],
             "checkpoints": [described[i] for i in checkpoints],
+            "only_hbvm": only_hbvm,
             **identity,
         }
         self._manifest["id"] = _new_id(self._manifest)
@@ -150,13 +158,24 @@ class Store:
 
 
 def suits_checkpoints(folder: str | os.PathLike[str], members: Members) -> bool:
-    """Whether a store in `folder` has those of `members`. Its other faults are reported later."""
-    described = describe_outputs(members.outputs)
+    """Whether a store in `folder` has those of `members`."""
+    described, stored = describe_outputs(members.outputs), _peek(folder)
+    own = [described[i] for i in members.checkpoints]
+    return stored is None or stored.get("checkpoints", []) == own
+
+
+def has_only_hbvm(folder: str | os.PathLike[str]) -> bool:
+    stored = _peek(folder)
+    return stored is not None and bool(stored.get("only_hbvm", True))
+
+
+def _peek(folder: str | os.PathLike[str]) -> Manifest | None:
+    """The manifest, if there is one that can be read. Its faults are reported later."""
     try:
-        stored = json.loads(Path(folder, "sweep.json").read_text()).get("checkpoints", [])
-    except (OSError, ValueError, AttributeError):
-        return True
-    return stored == [described[i] for i in members.checkpoints]
+        stored = json.loads(Path(folder, "sweep.json").read_text())
+    except (OSError, ValueError):
+        return None
+    return stored if isinstance(stored, dict) else None
 
 
 def _restored(array: np.ndarray, like: jax.ShapeDtypeStruct) -> np.ndarray:

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from ..results import Sweep
-from ..stepping import memory
+from ..stepping import defaults, memory
 from ..stepping.accuracy import is_poor, warn_if_poor
 from ..stepping.enclosing_sweep import Solves, find_solves
 from ..stepping.events.result import warn_if_dropped
@@ -24,7 +24,7 @@ from .estimates import as_accuracy
 from .identity import Identity
 from .members import Members, trace_members
 from .schedule import Batch, schedule
-from .store import Store, suits_checkpoints
+from .store import Store, has_only_hbvm, suits_checkpoints
 
 
 def sweep(
@@ -58,7 +58,9 @@ def sweep(
     if batch_size is not None:
         batch_size = arguments.integer("batch_size", batch_size, 1)
     devices = jax.devices() if devices is None else arguments.devices(devices)
-    members = trace_members(function, axes)
+    only_hbvm = store is not None and has_only_hbvm(store)
+    with defaults.only_hbvm(only_hbvm or defaults.only_hbvm.value):
+        members = trace_members(function, axes)
     if not is_eager(([variant.function for variant in members.variants], members.axes)):
         if store is not None:
             raise ValueError("A sweep under jit, vmap or grad cannot use a store: leave it out.")
@@ -77,7 +79,7 @@ def sweep(
         runner = Runner(members, devices)
         if store is not None:
             identity = Identity(function, members, solves)
-            results.attach(Store(store, members, identity.record), identity, runner)
+            results.attach(Store(store, members, identity.record, only_hbvm), identity, runner)
         batches = _batches(members, solves, results.missing, batch_size, devices)
         with contextlib.ExitStack() as stack:
             bar = None

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..tiling.placement import is_split, on_slabs
+from ..parallel.placement import is_split, on_slabs
+from ..tracing import arguments, jaxprs
 from ..tracing.staging import Staged
 from ..tracing.transforms import is_traced, replace, without_derivative
 from .system import Scalar
@@ -20,6 +21,20 @@ _TIMES = 5
 
 def may_vary_in_space(potential: Staged, grid: tuple[int, ...]) -> bool:
     return any(not set(np.shape(x)).isdisjoint(grid) for x in potential.constants)
+
+
+def is_linear(system: Any) -> bool:
+    """Whether V is all there is: the potential of a staged `FieldSystem` is quadratic."""
+    fields = system.components.densities() if system.is_complex else system.components
+    values = arguments.shaped(*fields.shape, *system.space.shape)
+
+    def coefficient(values: Array, t: Scalar) -> Array:
+        if system.is_complex:
+            return system.frequency(values, t)
+        return jax.jvp(lambda u: system.slope(u, t), (values,), (jnp.ones_like(values),))[1]
+
+    program = jax.make_jaxpr(coefficient)(values, arguments.shaped())
+    return jaxprs.inputs(program)[0] not in jaxprs.live(program)
 
 
 def read_curvatures(system: Any, span: Float[Array, "2"]) -> tuple[Curvatures, np.ndarray | None]:

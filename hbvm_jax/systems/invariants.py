@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from ..parallel.placement import is_split
 from ..results.status import Code
-from ..tiling.placement import is_split
 from ..tracing import arguments
 from ..tracing.forward_mode import with_forward_mode
 from ..tracing.staging import Staged

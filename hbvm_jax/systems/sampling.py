@@ -7,9 +7,9 @@ import jax
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from ..parallel.placement import known_if_whole, on_slabs
 from ..results.trajectory import COORDINATES
 from ..spaces import Space
-from ..tiling.placement import known_if_whole, on_slabs
 from ..tracing import arguments
 from .components import Components
 

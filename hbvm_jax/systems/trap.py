@@ -18,11 +18,11 @@ import numpy as np
 import scipy.sparse.csgraph
 from jaxtyping import Array, Float
 
+from ..parallel.placement import is_split, joined
 from ..spaces import Space
 from ..spaces.adapted import AdaptedSpace, adapted_basis, eigenpairs
 from ..spaces.axis import Axis
 from ..spaces.mode_matrix import ModeMatrix, Multiplier, Place
-from ..tiling.placement import is_split, joined
 from ..tracing.transforms import as_array, concrete, epsilon, is_traced, real_dtype
 from .components import Components
 from .separated import constant_terms, on_axis, separated

@@ -6,7 +6,6 @@ Older releases wrap a jaxpr and its constants in another object; newer ones keep
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-import jax
 from jax.extend import core
 
 #: Primitives that only call their jaxpr, once nothing is left to differentiate.
@@ -63,35 +62,11 @@ def interpret(
     return [read(atom) for atom in jaxpr.outvars]
 
 
-def bind(eqn: core.JaxprEqn, operands: Sequence[Any], params: Any = None) -> Sequence[Any]:
-    """What `eqn` itself computes, or would with other `params`."""
-    params = eqn.primitive.get_bind_params(eqn.params if params is None else params)
+def bind(eqn: core.JaxprEqn, operands: Sequence[Any]) -> Sequence[Any]:
+    """What `eqn` itself computes."""
+    params = eqn.primitive.get_bind_params(eqn.params)
     outputs = eqn.primitive.bind(*operands, **params)
     return outputs if eqn.primitive.multiple_results else [outputs]
-
-
-def with_programs(params: dict[str, Any], rewrite: Callable[[Any], Any]) -> dict[str, Any]:
-    """`params`, with each program traced anew from the function that `rewrite` makes of it."""
-
-    def replaced(value: Any) -> Any:
-        if isinstance(value, tuple) and any(map(is_program, value)):
-            return getattr(value, "_make", tuple)(map(replaced, value))
-        if not is_program(value):
-            return value
-        traced = jax.make_jaxpr(rewrite(value))(*(var.aval for var in inputs(value)))
-        return split(traced)[0] if isinstance(value, core.Jaxpr) else traced
-
-    return {name: replaced(value) for name, value in params.items()}
-
-
-def first_carried(eqn: core.JaxprEqn) -> int:
-    """How many operands of a plain `cond` or `while` its programs only read; 0 for any other."""
-    if eqn.primitive.name == "cond" and not eqn.params.get("branches_platforms"):
-        return len(eqn.invars)
-    # Under vmap a loop has a test for each member.
-    if eqn.primitive.name == "while" and not eqn.params["cond_jaxpr"].out_avals[0].shape:
-        return eqn.params["cond_nconsts"] + eqn.params["body_nconsts"]
-    return 0
 
 
 def scan_operands(eqn: core.JaxprEqn, operands: list[Any]) -> tuple[list[Any], ...]:

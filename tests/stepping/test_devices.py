@@ -142,23 +142,6 @@ def test_other_equations(case):
     on_devices(f"compare(test_devices.{case})")
 
 
-def check_tiles_within_slabs():
-    from hbvm_jax.stepping import decomposition
-
-    whole = wave(1.0)
-    decomposition._LARGE, decomposition._SMALLEST_TILE = 0, 14 * 6
-    layout = decomposition.choose_layout(hb.SemilinearWave(BOX, jnp.cos), jax.devices(), True)
-    assert (layout.planes(2, 14), layout.planes(6, 42)) == (1, 1)
-    split = wave(1.0, devices=jax.devices())
-    assert split.method == whole.method
-    assert distance(split.ys, whole.ys) < 1e-11
-
-
-@pytest.mark.slow
-def test_tiles_within_slabs():
-    on_devices("check_tiles_within_slabs()")
-
-
 def check_derivatives():
     def loss(a, devices):
         y0 = (lambda x, y: a * bump(x, y)), 0

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Inexact
 
+from ...parallel.sharding import splitting
 from ...spaces.basis import Basis, per_mode_shape
 from ...spaces.mode_matrix import ModeMatrix, Place, by_component
 from ...systems import HamiltonianField, Schrodinger
@@ -154,8 +155,9 @@ class SchrodingerFlows(Flows):
     def __init__(self, system: Schrodinger, circle: Circle) -> None:
         super().__init__(system, circle)
         self._fields = system.components.densities().shape
-        if isinstance(system.quadratic, ModeMatrix):
-            # This basis transforms the real and the imaginary part of ψ separately.
+        if isinstance(system.quadratic, ModeMatrix) or splitting.value is not None:
+            # This basis transforms the real and the imaginary part of ψ separately. So it never
+            # pairs k with −k, which a sharded run keeps on different devices.
             self.basis = Basis(self.basis.axes)
 
     def start(self, t: Scalar, y: Modes) -> Memory:

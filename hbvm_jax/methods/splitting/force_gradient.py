@@ -20,7 +20,7 @@ from jaxtyping import Array, Float
 from ...spaces.fourier import FourierBasis
 from ...systems.field import FieldSystem
 from ...systems.system import Modes, Scalar, Shift, Values, along_components
-from ...tracing.transforms import largest, select, times, without_derivative
+from ...tracing.transforms import largest, select, without_derivative
 from ..explicit import Weights, palindrome
 from ..method import Interval, Memory
 from .flows import Circle, Propagator, WaveFlows
@@ -70,7 +70,9 @@ class Spring(NamedTuple):
         return select(fits, spring, jax.tree.map(jnp.zeros_like, spring))
 
     def force(self, u: Values) -> Values:
-        return along_components(self.stiffness, u.ndim) * (u - along_components(self.centre, u.ndim))
+        return along_components(self.stiffness, u.ndim) * (
+            u - along_components(self.centre, u.ndim)
+        )
 
 
 class _SpringFlows(WaveFlows):
@@ -94,12 +96,15 @@ class _SpringFlows(WaveFlows):
         return self.system.shifted(self.spring.stiffness)
 
     def _centre(self, q: Modes) -> Modes:
-        """The modes of the constant c. It is zero unless the space is periodic."""
-        is_mean = np.array([1, 0]).reshape(2, *[1] * len(self.basis.axes)) if self.basis.periodic else 0
-        modes = times(is_mean, jnp.ones_like(q))
-        for index in self.basis.indices:
-            modes = times(index == 0, modes)
-        return along_components(self.spring.centre, q.ndim) * np.prod(self.system.space.shape) * modes
+        """The modes of the constant c, which is zero unless every axis is periodic."""
+        modes = jnp.zeros_like(q)
+        if not isinstance(self.basis, FourierBasis):
+            return modes
+        # The real part of the first mode is the sum over the grid.
+        indices = (jax.lax.broadcasted_iota(int, q.shape, i) for i in range(q.ndim))
+        is_mean = sum(list(indices)[-1 - len(self.basis.axes) :]) == 0
+        total = along_components(self.spring.centre, q.ndim) * math.prod(self.basis.shape)
+        return jnp.where(is_mean, total, modes)
 
 
 class ForceGradient(Scheme):
@@ -141,7 +146,9 @@ class ForceGradient(Scheme):
 
         def slopes(u: Values) -> tuple[Values, Scalar]:
             power = system.power(u, t)
-            return system.gradient(u, t) - spring.force(u), jnp.zeros_like(t) if power is None else power
+            return system.gradient(u, t) - spring.force(u), jnp.zeros_like(
+                t
+            ) if power is None else power
 
         u = system.to_values(basis.as_modes(q))
         (force, power), along = jax.linearize(slopes, u + along_components(spring.centre, u.ndim))

@@ -17,7 +17,7 @@ from ...systems.invariants import invariants_at
 from ...systems.system import Modes, Scalar, Values
 from ...tracing.forward_mode import with_forward_mode
 from ...tracing.sines import with_vectorised_sines
-from ...tracing.transforms import epsilon, largest, scaled_rows, times
+from ...tracing.transforms import epsilon, largest, scaled_rows
 
 Levels = Float[Array, " invariants"]
 

@@ -57,7 +57,9 @@ def projected_step(
     end, work = select(applies, (projection.y, work + projection.work), (end, work))
     removed = memory["removed"] + jnp.where(applies, projection.defect, 0.0)
     zeros = jnp.zeros_like(before)
-    levels, dropped = add_compensated(*select(is_owed, kept, (before, zeros)), zeros.at[-1].set(work))
+    levels, dropped = add_compensated(
+        *select(is_owed, kept, (before, zeros)), zeros.at[-1].set(work)
+    )
     memory = {
         "levels": levels,
         "level_compensation": dropped,

@@ -113,8 +113,10 @@ class ProjectedSplitStep(Method):
         if interval.substeps is None:
             return super().local_error(system, interval, y, memory, step)
         error = _beyond_round_off(step.details, y)
-        secular, bounded = from_difference(system, interval.length, y, step.increment, error)
-        return LocalError(interval.substeps.astype(y.dtype) * secular, bounded)
+        count = interval.substeps.astype(y.dtype)
+        substep = interval.length / count, y, step.increment / count
+        secular, bounded = from_difference(system, *substep, error)
+        return LocalError(count * secular, bounded)
 
     def dense_output(
         self, system: Dynamics, interval: Interval, y: Modes, step: Step

@@ -1,7 +1,5 @@
 """When steps of a given length have made a splitting method unstable."""
 
-from typing import cast
-
 import jax.numpy as jnp
 
 from ...spaces.mode_matrix import multiply

@@ -1,6 +1,6 @@
 """Splitting with both flows exact: the potential's alternates with that of the linear part."""
 
-from typing import ClassVar, Self, cast
+from typing import ClassVar, Self
 
 import equinox as eqx
 import jax

@@ -9,7 +9,7 @@ import numpy as np
 import zarr
 from zarr.codecs import Crc32cCodec
 
-from ...tiling.processes import Processes
+from ...parallel.processes import Processes
 from ...tracing.transforms import as_array
 from ..datasets.layout import Layout
 

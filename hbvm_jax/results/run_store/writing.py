@@ -16,7 +16,7 @@ import zarr
 from jaxtyping import Array, PyTree
 from zarr.storage import MemoryStore
 
-from ...tiling.processes import Processes
+from ...parallel.processes import Processes
 from ...tracing.transforms import replace
 from .. import files
 from ..datasets.layout import Layout, decode, encode, leaves

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from ...tiling import tiled
+from ...parallel import sharded
 from ...tracing.environment import environment
 from ...tracing.staging import Staged
 from ...tracing.transforms import epsilon, real_dtype, scrambled
@@ -100,7 +100,7 @@ def _digest(times: Any) -> str:
 
 @jax.jit
 def _probes(request: Request) -> dict[str, Float[Array, "... 2"]]:
-    return tiled(_probed, request.layout)(request)
+    return sharded(_probed, request.layout)(request)
 
 
 def _probed(request: Request) -> dict[str, Float[Array, "... 2"]]:

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from ...parallel import Layout, sharded
+from ...parallel.placement import placed
 from ...spaces.fourier import FourierBasis
 from ...systems import System
 from ...systems.field import FieldSystem
-from ...tiling import Layout, tiled
-from ...tiling.placement import placed
 from ...tracing.transforms import epsilon, largest, select
 from ..integrator import Integrator
 from ..loop_state import LoopState
@@ -74,7 +74,7 @@ def _states(state: LoopState) -> dict[str, Array]:
 
 @functools.partial(jax.jit, static_argnums=2)
 def _values(system: System, states: dict[str, Array], layout: Layout) -> dict[str, Array]:
-    return tiled(lambda system, x: jax.tree.map(system.to_values, x), layout)(system, states)
+    return sharded(lambda system, x: jax.tree.map(system.to_values, x), layout)(system, states)
 
 
 @functools.partial(jax.jit, static_argnums=4)
@@ -86,7 +86,7 @@ def _resumed(
         state = _in_present_modes(integrator, state, values) if values else state
         return state.starting_at(state.current)
 
-    return tiled(resume, layout)(integrator, state, values), upcoming
+    return sharded(resume, layout)(integrator, state, values), upcoming
 
 
 def _in_present_modes(integrator: Integrator, state: LoopState, values: Any) -> LoopState:

@@ -2,16 +2,18 @@
 
 import os
 import time
+from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
+from ...parallel.processes import Processes
 from ...results import Solution
+from ...results.run_store.folder import read_manifest
 from ...results.run_store.reading import read_solution
 from ...results.run_store.writing import RunStore
 from ...results.status import Code, Status
-from ...tiling.processes import Processes
 from ...tracing.transforms import as_array, replace
 from ..accuracy import Accuracy
 from ..endpoints import finish, grid_of
@@ -45,6 +47,15 @@ def solve_with_store(
 
     events = solution.events and replace(solution.events, ys=like_rows(solution.events.ys))
     return replace(solution, ys=like_rows(solution.ys), events=events), accuracy
+
+
+def stored_method(folder: str | os.PathLike[str]) -> str | None:
+    """The method of any run that has begun in `folder`. The store's faults are reported later."""
+    try:
+        manifest = read_manifest(Path(folder))
+        return None if manifest is None else manifest["identity"]["settings"]["method"]
+    except (OSError, ValueError, KeyError, TypeError):
+        return None
 
 
 def _complete(sliced: SlicedRun, store: RunStore, signals: DeferredSignals, progress: bool) -> None:

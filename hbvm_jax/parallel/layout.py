@@ -1,7 +1,6 @@
-"""Which arrays are fields, and how they are divided into slabs and tiles."""
+"""Which arrays are fields, and how they are divided into slabs."""
 
 import dataclasses
-import math
 from typing import Any
 
 import jax
@@ -19,8 +18,6 @@ class Layout:
     grid: Shape
     #: Each of its devices holds a slab of every field.
     mesh: Mesh | None
-    #: About how many points of the grid to work on at a time; None for the whole slab.
-    tile: int | None
 
     @property
     def slabs(self) -> int:
@@ -46,7 +43,7 @@ class Layout:
         return int(own[0] % self.slabs > 0 or (own != self.grid and own[1] % self.slabs == 0))
 
     def split_dimension(self, shape: Shape) -> int | None:
-        """Of an array that lies on the devices between two passes."""
+        """Of an array that lies on the devices between two programs."""
         if self.mesh is None or (axes := self.field_axes(shape)) is None:
             return None
         dimension = axes[self.resting_axis(shape)]
@@ -70,14 +67,6 @@ class Layout:
     def settled(self, array: Any) -> Array:
         """A result of a program. One that is no field is whole in every process."""
         return self.divided(array, self.split_dimension(np.shape(array)))
-
-    def planes(self, length: int, whole: int) -> int:
-        """How many to take at a time, from a slab with `length` of the `whole` number."""
-        if self.tile is None:
-            return length
-        most = min(max(self.tile * whole // math.prod(self.grid), 1), length)
-        # A remainder would be compiled a second time.
-        return next((n for n in range(most, most // 2, -1) if length % n == 0), most)
 
 
 def partition(dimension: int | None) -> PartitionSpec:

@@ -14,15 +14,14 @@ from jaxtyping import Array, PyTree
 from ..tracing.staging import Staged, stage
 from ..tracing.transforms import is_eager, is_traced
 from .layout import Layout
-from .program import tiled
-
-#: The layout, while the functions of a split run are being traced. They must then compute the
-#: coordinates and all that follows from them, since a constant would be whole on every device.
-splitting = jax.make_user_context(default_value=None)
+from .sharding import sharded, splitting
 
 
 def known_if_whole() -> contextlib.AbstractContextManager[Any]:
-    """Known numbers stay known under jit, so that NumPy functions work; unless `splitting`."""
+    """Known numbers stay known under jit, so that NumPy functions work.
+
+    But a sharded run must compute its coordinates, since a constant is whole on every device.
+    """
     return jax.ensure_compile_time_eval() if splitting.value is None else contextlib.nullcontext()
 
 
@@ -90,7 +89,7 @@ def joined(array: Any) -> Any:
 
 @functools.partial(jax.jit, static_argnums=2)
 def _evaluate(function: Staged, fields: PyTree, layout: Layout) -> PyTree:
-    return tiled(Staged.__call__, layout)(function, fields)
+    return sharded(Staged.__call__, layout)(function, fields)
 
 
 def _from_lines(table: Any, rank: int) -> Array | np.ndarray:
