@@ -6,6 +6,6 @@ and XLA transposes the field between two of them with an all-to-all.
 """
 
 from .layout import Layout
-from .sharding import on_lines, sharded
+from .sharding import on_lines, sharded, spread
 
-__all__ = ["Layout", "on_lines", "sharded"]
+__all__ = ["Layout", "on_lines", "sharded", "spread"]

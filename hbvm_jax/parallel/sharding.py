@@ -24,6 +24,12 @@ def sharded(function: Callable[..., Result], layout: Layout) -> Callable[..., Re
     return lambda *args: _call(args, function=function, layout=layout)
 
 
+def spread(array: Array) -> Array:
+    """A field, divided among the devices. XLA would compute a table of constants whole on each."""
+    layout = splitting.value
+    return array if layout is None or not is_traced(array) else layout.constrained(array)
+
+
 def on_lines(function: Callable[[Array], Array], array: Array, axes: Collection[int]) -> Array:
     """`function`, which mixes the entries of a field only along the `axes`, counted from the end.
 
@@ -37,14 +43,16 @@ def on_lines(function: Callable[[Array], Array], array: Array, axes: Collection[
     across = None if x < 0 or 1 in array.shape[x:] else y if x - array.ndim in axes else x
     place = partition(across)
     mapped = jax.shard_map(function, mesh=layout.mesh, in_specs=place, out_specs=place)
+    # The transposed layout must not spread to a user's own FFT, which XLA fails to divide along y.
+    array = spread(array)
     if across is None or array.shape[across] % layout.slabs == 0:
-        return mapped(array)
+        return spread(mapped(array))
 
     # Lines of zeros make up a number that the devices divide.
     length = array.shape[across]
     padding = [(0, -length % layout.slabs if i == across else 0) for i in range(array.ndim)]
     result = mapped(layout.divided(jnp.pad(layout.divided(array, across), padding), across))
-    return layout.divided(jax.lax.slice_in_dim(result, 0, length, axis=across), across)
+    return spread(layout.divided(jax.lax.slice_in_dim(result, 0, length, axis=across), across))
 
 
 @eqx.filter_custom_jvp

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact, PyTree
 
+from ..parallel import spread
 from ..parallel.placement import known_if_whole
 from ..results.trajectory import COORDINATES
 from ..tracing import arguments
@@ -203,7 +204,7 @@ class Space(eqx.Module):
         first, *rest = (
             jnp.asarray(axis.eigenvalues(j), real_dtype()) / dx**2 for axis, j, dx in sides
         )
-        return sum(rest, first)
+        return spread(sum(rest, first))
 
     def wavenumbers(self, axis: int = 0) -> Float[Array, "*modes"]:
         wavenumbers = cast(PeriodicAxis, self.basis.axes[axis]).wavenumbers(

@@ -74,13 +74,34 @@ def channel(a, **options):
     return hb.solve(system, ({"a": bump, "b": 1.0}, 0), (0, 0.2), **LOW, **options)
 
 
+def gas(a, **options):
+    """By default, with an event."""
+    system = hb.Schrodinger(PLANE, lambda rho, x, y: (x**2 + 2 * y**2) * rho + a * rho**2)
+    event = hb.Event(lambda t, psi: PLANE.integrate(PLANE.diff(psi.real) ** 2) - 1)
+    return hb.solve(system, bump, (0, 0.3), tol=1e-6, events=event, max_events=2, **options)
+
+
+def between_polynomials(a, **options):
+    """By default. The devices divide neither the modes along x nor the points along y."""
+    ends = {"left": hb.Dirichlet(0), "right": hb.Dirichlet(0)}
+    space = hb.Product(hb.LegendreGalerkin((-4, 4), 14, **ends), hb.FourierGalerkin((-6, 6), 26))
+    return wave(a, space, (0, 0.5), tol=1e-6, **options)
+
+
+def between_stencils(a, **options):
+    """By default, with x alone periodic."""
+    ends = {"left": hb.Dirichlet(0), "right": hb.Neumann(0)}
+    space = hb.Product(hb.FourierGalerkin((-6, 6), 14), hb.FiniteDifference((-6, 6), 42, **ends))
+    return wave(a, space, (0, 0.5), tol=1e-6, **options)
+
+
 def whole_fields(compiled):
     """The arrays of one device's program that span x and y, or their modes."""
     shapes = {
         tuple(map(int, x.split(","))) for x in re.findall(r"\[([\d,]+)\]", compiled.as_text())
     }
-    flat = {14 * n for n in (42, 22, 42 * 6, 42 * 4)}
-    return {x for x in shapes if (14 in x and {42, 22, 28} & {*x}) or flat & {*x}}
+    flat = {14 * n for n in (42, 22, 26, 42 * 6, 42 * 4)}
+    return {x for x in shapes if (14 in x and {42, 22, 26, 28} & {*x}) or flat & {*x}}
 
 
 def compare(case):
@@ -100,6 +121,7 @@ def on_devices(check):
 
 def check_a_default_run():
     split, _ = compare(wave)
+    assert split.method == "SplitStep(order=6, project=True)"
     assert {x.data.shape for x in split.ys[0].addressable_shards} == {(2, 2, 42, 6)}
     traced = jax.jit(lambda a: wave(a, devices=jax.devices(), throw=False, **LOW).ys).trace(1.0)
     assert "manual_computation" in traced.lower(lowering_platforms=("cuda",)).as_text()
@@ -137,15 +159,16 @@ def test_one_device_is_a_list_too():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("case", ["condensate", "own_equation", "channel"])
+@pytest.mark.parametrize("case", [
+        "condensate", "own_equation", "channel", "gas", "between_polynomials", "between_stencils"])
 def test_other_equations(case):
     on_devices(f"compare(test_devices.{case})")
 
 
-def check_derivatives():
+def check_derivatives(method):
     def loss(a, devices):
         y0 = (lambda x, y: a * bump(x, y)), 0
-        options = {"method": hb.HBVM(4, 2), "tol": 1e-4, "max_steps": 16, "devices": devices}
+        options = {"method": method, "tol": 1e-4, "max_steps": 16, "devices": devices}
         return jnp.sum(wave(a, PLANE, (0, 0.5), y0, **options).ys[0] ** 2)
 
     gradient = jax.jit(jax.grad(loss), static_argnums=1)
@@ -155,8 +178,9 @@ def check_derivatives():
 
 
 @pytest.mark.slow
-def test_derivatives():
-    on_devices("check_derivatives()")
+@pytest.mark.parametrize("method", ["hb.HBVM(4, 2)", "None"])
+def test_derivatives(method):
+    on_devices(f"check_derivatives({method})")
 
 
 def long_run(store, devices):

@@ -67,7 +67,7 @@ class Flows(abc.ABC):
     def _displaced(self, position: Modes, force: Modes) -> Array:
         """The spectrum at `position`, plus the rate of change that the gradient `force` gives."""
 
-    def _power(self, values: Array, t: Scalar) -> Scalar:
+    def power(self, values: Array, t: Scalar) -> Scalar:
         power = self.system.power(values, t)
         return jnp.zeros_like(t) if power is None else power
 
@@ -98,7 +98,7 @@ class WaveFlows(Flows):
     def start(self, t: Scalar, y: Modes) -> Memory:
         values = self.system.to_values(y[0])
         gradient = self.basis.as_spectrum(self.system.to_modes(self.system.gradient(values, t)))
-        return {"gradient": gradient, "power": self._power(values, t)}
+        return {"gradient": gradient, "power": self.power(values, t)}
 
     def enter(self, y: Modes, memory: Memory) -> Any:
         return *map(self.basis.as_spectrum, y), memory
@@ -187,7 +187,7 @@ class SchrodingerFlows(Flows):
         turned = state * jax.lax.complex(cosine, -sine)
         # The power of an end, unlike the potential's, depends on the phase.
         midway = (state + turned) / 2 if self.system.walls else state
-        return turned, self._power(self._interleaved(jnp.stack([midway.real, midway.imag])), t)
+        return turned, self.power(self._interleaved(jnp.stack([midway.real, midway.imag])), t)
 
     def drift(self, state: Any, propagator: Propagator, clock: Clock, duration: Scalar) -> Any:
         spectrum = self.basis.complex_to_spectrum(state)

@@ -10,6 +10,7 @@ eight free numbers. Here six of them give order 6, one raises the order of the q
 the time of the third kick is close to where the error terms of order 7 are least.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -70,9 +71,8 @@ class Spring(NamedTuple):
         return select(fits, spring, jax.tree.map(jnp.zeros_like, spring))
 
     def force(self, u: Values) -> Values:
-        return along_components(self.stiffness, u.ndim) * (
-            u - along_components(self.centre, u.ndim)
-        )
+        stiffness, centre = (along_components(x, u.ndim) for x in self)
+        return stiffness * (u - centre)
 
 
 class _SpringFlows(WaveFlows):
@@ -97,14 +97,13 @@ class _SpringFlows(WaveFlows):
 
     def _centre(self, q: Modes) -> Modes:
         """The modes of the constant c, which is zero unless every axis is periodic."""
-        modes = jnp.zeros_like(q)
         if not isinstance(self.basis, FourierBasis):
-            return modes
+            return jnp.zeros_like(q)
         # The real part of the first mode is the sum over the grid.
-        indices = (jax.lax.broadcasted_iota(int, q.shape, i) for i in range(q.ndim))
-        is_mean = sum(list(indices)[-1 - len(self.basis.axes) :]) == 0
+        axes = range(q.ndim - len(self.basis.axes) - 1, q.ndim)
+        is_mean = sum(jax.lax.broadcasted_iota(int, q.shape, i) for i in axes) == 0
         total = along_components(self.spring.centre, q.ndim) * math.prod(self.basis.shape)
-        return jnp.where(is_mean, total, modes)
+        return jnp.where(is_mean, total, 0.0)
 
 
 class ForceGradient(Scheme):
@@ -145,10 +144,7 @@ class ForceGradient(Scheme):
         system, basis, spring = self.flows.system, self.flows.basis, self.flows.spring
 
         def slopes(u: Values) -> tuple[Values, Scalar]:
-            power = system.power(u, t)
-            return system.gradient(u, t) - spring.force(u), jnp.zeros_like(
-                t
-            ) if power is None else power
+            return system.gradient(u, t) - spring.force(u), self.flows.power(u, t)
 
         u = system.to_values(basis.as_modes(q))
         (force, power), along = jax.linearize(slopes, u + along_components(spring.centre, u.ndim))

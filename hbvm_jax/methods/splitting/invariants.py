@@ -51,8 +51,8 @@ def round_off(system: FieldSystem, t: Scalar, y: Modes, levels: Levels) -> Level
     quadratic = system.inner(jnp.abs(field), jnp.abs(multiply(system.stiffness(), field)))
     quadratic += system.inner(y[1], y[1]) if system.separable else 0.0
     potential, cancelled = _potential_terms(system, t, system.to_values(field))
-    terms = jnp.stack([*terms, quadratic + potential])
-    return (_ROUNDINGS * epsilon() * jnp.maximum(terms, jnp.abs(levels))).at[-1].add(cancelled)
+    sizes = jnp.maximum(jnp.stack([*terms, quadratic + potential]), jnp.abs(levels))
+    return (_ROUNDINGS * epsilon() * sizes).at[-1].add(cancelled)
 
 
 def energy_metric(system: FieldSystem, t: Scalar, y: Modes) -> Modes:

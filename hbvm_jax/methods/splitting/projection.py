@@ -89,7 +89,7 @@ def _project_jvp(primals: tuple[Target, Modes], tangents: Any) -> tuple[Projecti
     def first_iterations(target: Target, y: Modes) -> tuple[Modes, Scalar]:
         @jax.checkpoint
         def iterate(_: int, point: tuple[Modes, Scalar]) -> tuple[Modes, Scalar]:
-            change, _ = _correction(target, *point, for_derivative=True)
+            change = _correction(target, *point, for_derivative=True).change
             return point[0] + change.y, point[1] + change.work
 
         start = y, jnp.zeros_like(target.t)

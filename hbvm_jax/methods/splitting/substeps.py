@@ -79,7 +79,7 @@ def polynomial_through(
         state, _ = scheme.advance(state, scheme.propagators(h), part, unroll=False)
         return state, scheme.left(state) - y
 
-    inner = np.column_stack([points[:-2], np.diff(points[:-1])]).astype(y.dtype)
+    inner = jnp.asarray(np.column_stack([points[:-2], np.diff(points[:-1])]), y.dtype)
     _, changes = jax.lax.scan(onward, scheme.entered(interval, y), inner)
     with jax.ensure_compile_time_eval():
         fit = np.linalg.inv([integrals(jnp.asarray(c), _DEGREE) for c in points[1:]])
