@@ -6,6 +6,7 @@ nav:
   - index.md
   - gallery.md
   - method.md
+  - splitting.md
   - equations.md
   - spaces.md
   - fields.md

@@ -11,6 +11,7 @@ import jax
 from hbvm_jax import AccuracyWarning
 
 from . import (
+    choice,
     costs,
     drift,
     estimate_cost,
@@ -33,6 +34,7 @@ warnings.simplefilter("ignore", AccuracyWarning)
 
 SECTIONS = {
     "split-step": ratios.split_step,
+    "choice": choice.choice,
     "tolerance": tolerance.tolerance,
     "estimates": estimates.estimates,
     "estimate-cost": estimate_cost.estimate_cost,
@@ -53,7 +55,7 @@ SECTIONS = {
     "members": fresh.members,
     "points": growth.points,
     "large": large.large,
-    "tiles": large.tiles,
+    "working-memory": large.working_memory,
     "split": large.split,
     "precision": ratios.work_precision,
 }

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Inexact
 
 import hbvm_jax as hb
-from hbvm_jax.tracing.sines import with_vectorised_sines
+from hbvm_jax.tracing.sines import cosine_and_sine, with_vectorised_sines
 
 Field = Inexact[Array, "*grid"]
 Pair = tuple[Field, Field]
@@ -56,12 +56,19 @@ class Schrodinger:
     potential: Callable[..., Field]
     end: float
     external: bool = False
+    #: Whether a peer turns the phase with the library's own sine, and not JAX's.
+    vectorised: bool = True
 
     def system(self) -> hb.Schrodinger:
         return hb.Schrodinger(self.space, self.potential)
 
     def squared_wavenumbers(self) -> np.ndarray:
         return squared_wavenumbers(self.space, np.fft.fftfreq)
+
+    def turn(self, angle: Field) -> Field:
+        """exp(i·angle), without the real exponential that `jnp.exp` would compute."""
+        parts = cosine_and_sine(angle) if self.vectorised else (jnp.cos(angle), jnp.sin(angle))
+        return jax.lax.complex(*parts)
 
     def frequency(self, psi: Field) -> Field:
         """f′(|ψ|²), the rate at which the potential turns the phase."""

@@ -86,6 +86,7 @@ def step_ladders(problem: hb.problems.Problem) -> Iterator[tuple[str, dict[str, 
         methods |= {hb.StormerVerlet(): (1 / 8, 1 / 64), hb.BlanesMoan(): (2, 1, 1 / 2)}
     elif not isinstance(system, hb.KdV):
         methods |= {hb.SplitStep(2): (1 / 4, 1 / 32), hb.SplitStep(6): (2, 1, 1 / 2)}
+        methods[hb.SplitStep(6, project=True)] = 4, 2, 1, 1 / 2
     for method, factors in methods.items():
         yield from ((repr(method), {"method": method, "h": h * x}) for x in factors)
     yield from (("tol", {"tol": tol}) for tol in (1e-1, 1e-3, 1e-6, 1e-9))

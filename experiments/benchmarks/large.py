@@ -1,6 +1,6 @@
 """`cube` on ever larger grids, with no settings: its time, memory and traffic between devices."""
 
-import functools
+import collections
 import math
 import re
 from typing import Any
@@ -14,10 +14,15 @@ from hbvm_jax.stepping import slices
 
 from .fresh import in_new_process
 from .tables import header, row
-from .timing import interleaved, timed
+from .timing import timed
 
 DEVICES = 4
 END = 5.0
+METHODS = {
+    "default": None,
+    "ExponentialHBVM(12, 8)": hb.ExponentialHBVM(12, 8),
+    "HBVM(6, 4)": hb.HBVM(6, 4),
+}
 
 
 def cube(points: int, end: Any = END, **options: Any) -> hb.Solution:
@@ -54,7 +59,7 @@ def _run(points: int) -> tuple[float, float, dict[str, int], float]:
 
 
 def large() -> None:
-    titles = "peak, GB", "steps, iterations", "the loop, s", "µs a point and iteration"
+    titles = "peak, GB", "steps", "the loop, s", "µs a point"
     header("points", "XLA, bytes a point", *titles, "energy error")
     for points in 64, 128, 256:
         (size, seconds, stats, error), peak = in_new_process(_run, points)
@@ -62,37 +67,35 @@ def large() -> None:
             f"{points}³",
             f"{size / points**3:.0f}",
             f"{peak:.2f}",
-            f"{stats['steps']}, {stats['iterations']}",
+            stats["steps"],
             f"{seconds:.1f}",
-            f"{1e6 * seconds / stats['iterations'] / points**3:.2f}",
+            f"{1e6 * seconds / points**3:.1f}",
             f"{error:.0e}",
         )
 
 
-def tiles() -> None:
-    """At this size the default is tiled, and the same method is not if it is named."""
-    programs = _compiled(64), _compiled(64, method=hb.ExponentialHBVM(12, 8))
-    times = interleaved(*(functools.partial(program, END) for program in programs))
-    header("under jit, on 64³ points", "XLA, bytes a point", "s")
-    for name, program, seconds in zip(("in tiles", "whole"), programs, times, strict=True):
-        row(name, f"{program.memory_analysis().temp_size_in_bytes / 64**3:.0f}", f"{seconds:.1f}")
+def working_memory() -> None:
+    """XLA's temporaries under jit. Nothing is run."""
+    header("on 64³ points", "XLA, bytes a point")
+    for name, method in METHODS.items():
+        row(
+            name, f"{_compiled(64, method=method).memory_analysis().temp_size_in_bytes / 64**3:.0f}"
+        )
 
 
-def _split(points: int) -> tuple[float, dict[str, float]]:
+def _split(points: int, name: str) -> tuple[float, float]:
     jax.config.update("jax_num_cpu_devices", DEVICES)
-    compiled, slab = _compiled(points, devices=jax.devices("cpu")), points**3 / DEVICES
-    sent: dict[str, float] = {}
+    compiled = _compiled(points, method=METHODS[name], devices=jax.devices("cpu"))
+    slab, sent = points**3 / DEVICES, collections.Counter[str]()
     for shapes, place in re.findall(r'= (.*) all-to-all\(.*op_name="(.*?)"', compiled.as_text()):
-        # Four loops enclose the iteration: over targets, main and side steps, steps, and itself.
-        part = {4: "iteration", 3: "step"}.get(place.count("while/body"), "run")
         for kind, shape in re.findall(r"([fc])\d+\[([\d,]+)\]", shapes):
             size = math.prod(map(int, shape.split(","))) * {"f": 8, "c": 16}[kind]
-            sent[part] = sent.get(part, 0) + size / slab
-    return compiled.memory_analysis().temp_size_in_bytes / slab, sent
+            sent[place[: place.rfind("while/body")]] += size / slab
+    return compiled.memory_analysis().temp_size_in_bytes / slab, max(sent.values())
 
 
 def split() -> None:
-    """From the compiled program: nothing is run."""
-    header("points", "devices", "XLA, bytes a point", "transposed in an iteration", "in a step")
-    (working, sent), _ = in_new_process(_split, 256)
-    row("256³", DEVICES, *(f"{x:.0f}" for x in (working, sent["iteration"], sent["step"])))
+    """From the compiled program, in bytes a point: nothing is run."""
+    header(f"256³ points on {DEVICES} devices", "XLA", "transposed in a substep or an iteration")
+    for name in METHODS:
+        row(name, *(f"{x:.0f}" for x in in_new_process(_split, 256, name)[0]))

@@ -30,11 +30,13 @@ def schrodinger(space: Any) -> hb.HamiltonianField:
 
 
 def against_named() -> None:
+    """By the same method, though a named Schrödinger equation gets splitting by default."""
+    settings = {"method": hb.ExponentialHBVM(12, 8), "throw": False}
     header("problem", "named, ms", "as an energy, ms", "ratio", "eager ratio")
     for name, build in ("sine-gordon", sine_gordon), ("schrodinger-soliton", schrodinger):
         problem = hb.problems.get(name)
         runs = [
-            lambda system=system, p=problem: hb.solve(system, p.y0, p.t_span, throw=False)
+            lambda system=system, p=problem: hb.solve(system, p.y0, p.t_span, **settings)
             for system in (problem.system, build(problem.system.space))
         ]
         named, own, *eager = interleaved(*map(jax.jit, runs), *runs)

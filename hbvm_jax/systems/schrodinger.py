@@ -102,7 +102,7 @@ class Schrodinger(FieldSystem):
     def mass(self, psi: Fields) -> PyTree[Float[Array, "*times"]]:
         """∫ |ψ|², for each field.
 
-        In a closed domain HBVM(s, s) conserves it to round-off, and k > s does not.
+        In a closed domain `SplitStep` and HBVM(s, s) conserve it to round-off, and k > s does not.
         """
         return jax.tree.map(
             lambda z: self.space.integrate(jnp.real(z) ** 2 + jnp.imag(z) ** 2), psi

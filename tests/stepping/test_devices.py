@@ -159,8 +159,10 @@ def test_one_device_is_a_list_too():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("case", [
-        "condensate", "own_equation", "channel", "gas", "between_polynomials", "between_stencils"])
+@pytest.mark.parametrize(
+    "case",
+    ["condensate", "own_equation", "channel", "gas", "between_polynomials", "between_stencils"],
+)
 def test_other_equations(case):
     on_devices(f"compare(test_devices.{case})")
 

@@ -53,11 +53,6 @@ def _advance(
     return jax.lax.fori_loop(0, steps, step, state)
 
 
-def _turn(angle: Field) -> Field:
-    """exp(i·angle), without the real exponential that `jnp.exp` would compute."""
-    return jax.lax.complex(jnp.cos(angle), jnp.sin(angle))
-
-
 def plain(equation: Wave, y0: Pair, steps: Any) -> Field:
     h = equation.end / steps
 
@@ -100,13 +95,13 @@ def _split_step_fourier(equation: Schrodinger, psi0: Field, steps: Any) -> Field
     h, squares = equation.end / steps, equation.squared_wavenumbers()
 
     def kicked(psi: Field, kick: Any) -> Field:
-        return psi * _turn(-kick * h * equation.frequency(psi))
+        return psi * equation.turn(-kick * h * equation.frequency(psi))
 
     def stage(psi: Field, propagator: Field, kick: Any) -> Field:
         return kicked(jnp.fft.ifftn(propagator * jnp.fft.fftn(psi)), kick)
 
     psi = _advance(
-        stage, lambda drift: _turn(-drift * h * squares), kicked(psi0, FIRST_KICK), steps
+        stage, lambda drift: equation.turn(-drift * h * squares), kicked(psi0, FIRST_KICK), steps
     )
     # The last step has also made the first kick of a step that never comes.
     return kicked(psi, -FIRST_KICK)

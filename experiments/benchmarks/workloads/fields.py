@@ -13,7 +13,7 @@ import hbvm_jax as hb
 
 from .. import equations, library
 from ..equations import Equation
-from ..harness import STEPS, TOLERANCES, Ladder, Workload, against
+from ..harness import STEPS, TOLERANCES, TUNED, Ladder, Workload, against
 from ..library import Starts
 from ..peers import runge_kutta, splitting
 
@@ -34,6 +34,7 @@ class Case:
     default: float
     hbvm: Starts
     exponential: Starts
+    projected: int | None = None
     exact_flows: int
     #: Whether `SplitStep` has a row. It starts where `exact_flows` does.
     split_step: bool = True
@@ -50,6 +51,10 @@ class Case:
         ladders = [*self._library(equation, y0), *self._peers(equation, y0)]
         if equation.potential is equations.sine_gordon:
             ladders += map(_with_jax_sine, self._peers(replace(equation, vectorised=False), y0))
+        elif isinstance(equation, equations.Schrodinger):
+            ladders.append(
+                _with_jax_sine(next(self._peers(replace(equation, vectorised=False), y0)))
+            )
         return Workload(self.target, against(reference, check, self.target), ladders)
 
     def _library(self, equation: Equation, y0: Any) -> Iterator[Ladder]:
@@ -57,6 +62,9 @@ class Case:
             return compiled(library.in_steps, equation, y0, method=method)
 
         yield library.default_ladder(compiled(library.with_tol, equation, y0), self.default)
+        if self.projected is not None:
+            method = hb.SplitStep(6, project=True)
+            yield Ladder(TUNED, "SplitStep, projected", runner(method), STEPS, self.projected)
         yield from library.tuned_ladders(runner, self.hbvm, self.exponential)
         if self.split_step:
             yield Ladder("SplitStep", "", runner(hb.SplitStep(6)), STEPS, self.exact_flows)
@@ -147,6 +155,7 @@ CASES = {
         default=1e-5,
         hbvm={},
         exponential={(8, 8): 41},
+        projected=70,
         exact_flows=64,
         plain_splitting=332,
         dopri8=3e-10,
@@ -156,9 +165,10 @@ CASES = {
         target=1e-8,
         reference=by_dopri8(1e-12),
         check=48,
-        default=1e-6,
+        default=3e-6,
         hbvm={(8, 6): 9},
-        exponential={(8, 6): 9},
+        exponential={},
+        projected=21,
         exact_flows=25,
         plain_splitting=23,
         dopri8=6e-10,
@@ -171,6 +181,7 @@ CASES = {
         default=1e-9,
         hbvm={(10, 8): 11},
         exponential={(10, 8): 12},
+        projected=41,
         exact_flows=41,
         dopri8=6e-14,
     ),
@@ -182,6 +193,7 @@ CASES = {
         default=1e-7,
         hbvm={(10, 8): 76},
         exponential={(10, 8): 76},
+        projected=1878,
         exact_flows=1878,
         dopri8=6e-11,
     ),
@@ -190,9 +202,10 @@ CASES = {
         target=1e-8,
         reference=by_dopri8(1e-13),
         check=80,
-        default=1e-6,
+        default=3e-5,
         hbvm={},
-        exponential={(10, 8): 16, (8, 6): 27},
+        exponential={(10, 8): 16},
+        projected=32,
         exact_flows=32,
         dopri8=1e-11,
     ),

@@ -57,10 +57,6 @@ class ProjectedSplitStep(Method):
     def most_substeps(self) -> int:
         return MOST_SUBSTEPS
 
-    def efficient_iterations(self, system: Dynamics) -> int:
-        # Its substeps count as iterations, but no number of them should shorten a step.
-        return 100 * MOST_SUBSTEPS
-
     def prepared(self, system: Dynamics, h: Scalar) -> Self:
         return replace(self, is_adaptive=False)
 
@@ -96,7 +92,7 @@ class ProjectedSplitStep(Method):
         scheme = self._scheme(system, interval, y)
         end, work, difference, phase = take_substeps(scheme, interval, y, count)
         step, distance = projected_step(scheme.flows.system, interval, y, end, work, memory)
-        step = step._replace(iterations=count + 2, details=without_derivative(difference))
+        step = step._replace(details=without_derivative(difference))
         return step, Check(difference, distance / count.astype(y.dtype), phase)
 
     def estimate(
