@@ -28,7 +28,7 @@ from .loop_state import LoopState
 from .loops import Run
 from .node import Node
 from .request import Request, starts_at, times_are_valid
-from .substeps import SubdividedSteps
+from .substeps import SubdividedSteps, attainable
 
 
 class Origin(NamedTuple):
@@ -55,8 +55,12 @@ def begin(request: Request) -> tuple[Integrator, LoopState]:
         method = method.prepared(system, direction * h)
     else:
         h, floor = first_step(*jax.lax.stop_gradient((system, t, y, request.setting)), method.order)
-        adaptive = AdaptiveSteps if method.most_substeps == 1 else SubdividedSteps
-        controller = adaptive(*jax.lax.stop_gradient((request.setting, floor, request.h_max)))
+        tol, floor, h_max = jax.lax.stop_gradient((request.setting, floor, request.h_max))
+        if method.most_substeps == 1:
+            controller = AdaptiveSteps(tol, floor, h_max)
+        else:
+            is_watched = events is not None or request.surfaces is not None
+            controller = SubdividedSteps(attainable(tol), floor, h_max, is_watched=is_watched)
     node = Node(
         t=t0,
         y=y,

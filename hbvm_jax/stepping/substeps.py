@@ -6,16 +6,18 @@ length of a substep, and the rule here sets how many of them share one estimate.
 
 from typing import cast
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..methods.method import Count, Flag, Interval, Method
+from ..results.status import Code
 from ..systems.system import Scalar
-from ..tracing.transforms import select
+from ..tracing.transforms import epsilon, select
 from .adaptive import AdaptiveSteps
 from .node import Node
-from .step_size import Decision, Excess
+from .step_size import Decision, Excess, shortest_step
 
 # A rejection wastes all the substeps, so they keep a wider margin than single steps do.
 _SAFETY = 0.9
@@ -26,10 +28,20 @@ _GROWTH = 8
 # A step turns the solution by at most this angle, unless it is a single substep. An event or a
 # change of time scale could pass unseen within a longer one.
 _MOST_PHASE = 8.0
+# Where events are sought, a single substep is limited too, though a linear wave is exact in any.
+_MOST_WATCHED_PHASE = 3.0
+
+
+def attainable(tol: Scalar) -> Scalar:
+    """Below this the round-off of further substeps outweighs what they gain."""
+    return jnp.maximum(tol, 256 * epsilon())
 
 
 class SubdividedSteps(AdaptiveSteps):
     """`Node.h` is the length of a step of `history["substeps"]` substeps."""
+
+    #: Whether the run looks for events or surfaces within its steps.
+    is_watched: bool = eqx.field(default=False, static=True)
 
     def first_history(self) -> dict[str, Array]:
         return super().first_history() | {"substeps": jnp.ones((), jnp.int32)}
@@ -57,6 +69,12 @@ class SubdividedSteps(AdaptiveSteps):
         evidence = interval, cut, excess, small, code, effort
         decision = super().decide(method, node._replace(history=history), *evidence)
         optimal = decision.history["optimal"]
+        # Substeps overflow at a blow-up, once the error has asked for steps too short for the clock.
+        last = node.history["optimal"]
+        blows_up = (decision.code != Code.OK) & (last > 0) & (last < 64 * shortest_step(node.t))
+        decision = decision._replace(
+            code=jnp.where(blows_up, Code.STEP_UNDERFLOW, decision.code).astype(jnp.int32)
+        )
 
         length = jnp.where(interval.length == 0, node.h, interval.length)
         factor = jnp.abs(decision.h / length)
@@ -65,8 +83,12 @@ class SubdividedSteps(AdaptiveSteps):
         cautious = jnp.where((cautious > _HELD[0]) & (cautious < _HELD[1]), 1.0, cautious)
         # An estimate at round-off sets no optimal length, and the substep should grow first.
         factor, count = select(optimal > 0, (cautious, _GROWTH * taken), (factor, taken))
+        phase = cast(Scalar, excess.phase)
+        if self.is_watched:
+            limited = _MOST_WATCHED_PHASE / phase, _GROWTH * taken
+            factor, count = select(factor * phase > _MOST_WATCHED_PHASE, limited, (factor, count))
         count = jnp.where(decision.accepted, count, taken / 2)
-        count = jnp.fmin(count, _MOST_PHASE / (factor * cast(Scalar, excess.phase)))
+        count = jnp.fmin(count, _MOST_PHASE / (factor * phase))
         count = jnp.clip(jnp.floor(count), 1, method.most_substeps)
 
         planned = {"substeps": count.astype(jnp.int32), "optimal": optimal * count / taken}

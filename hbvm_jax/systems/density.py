@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ..spaces import calculus
 from ..tracing.forward_mode import with_forward_mode
-from ..tracing.transforms import times
+from ..tracing.transforms import accurate_sum, times
 from .grid import GridSystem
 from .system import Modes, Scalar, Values
 from .walls import Walls
@@ -37,13 +38,18 @@ class DensitySystem(GridSystem):
     def source(self, t: Scalar) -> Modes | None:
         return self.walls.source(self.space, t) if self.walls else None
 
-    def local_energies(self, values: Values, t: Scalar) -> tuple[Scalar, Scalar]:
+    def local_energies(
+        self, values: Values, t: Scalar, *, accurate: bool = False
+    ) -> tuple[Scalar, Scalar]:
         """The terms of the Hamiltonian that are not in Λ: reported, and counted as work."""
         zero, whole = jnp.zeros((), values.dtype), self.lifted(values, t)
         stored, supplied = self.walls.energy(self.space, values, t) if self.walls else (zero, zero)
         if self.trap is not None:
             stored -= self.total(times(self.trap, values**2)) / 2
         density = with_forward_mode(self.potential, lambda: self.density(whole, t))
+        if accurate and density.ndim > 1:
+            # The roundings of a long sum share one sign where the field is uniform.
+            density = accurate_sum(calculus.weighted(self.space.basis, density))
         return self.space.cell * self.quadrature(density) + stored, supplied
 
     def power(self, values: Values, t: Scalar) -> Scalar | None:

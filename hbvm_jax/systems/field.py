@@ -127,7 +127,7 @@ class FieldSystem(DensitySystem):
 
     def energies(self, y: Modes, t: Scalar) -> tuple[Scalar, Scalar]:
         field = self.position(y)
-        stored, supplied = self.local_energies(self.to_values(field), t)
+        stored, supplied = self.local_energies(self.to_values(field), t, accurate=True)
         terms = [stored, self.inner(field, multiply(self.stiffness(), field)) / 2]
         if self.separable:
             terms.append(self.inner(y[1], self.flow(y[1])) / 2)

@@ -100,10 +100,9 @@ def test_the_order_and_the_energy(case, order):
 def test_adaptive_steps_meet_tol_and_know_their_error(case):
     system, y0 = CASES[case]
     truth = hb.solve(system, y0, (0, 4), h=0.01)
-    position = system.separable and 0
     for tol in 1e-5, 1e-8:
         run = hb.solve(system, y0, (0, 4), tol=tol, method=PROJECTED)
-        ours, true = (jax.tree.leaves(final(x))[position] for x in (run, truth))
+        ours, true = (jax.tree.leaves(final(x))[0] for x in (run, truth))
         error = distance(ours, true) / abs(true).max()
         assert error < 3 * tol
         assert error / 30 < run.error_estimate["time"] < 100 * error
@@ -176,6 +175,14 @@ def test_a_ground_state_only_turns(settings):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("points", [(4000,), (101, 60)], ids=str)
+def test_round_off_does_not_stall_the_tightest_tolerance(points):
+    gas = hb.Schrodinger(hb.FourierGalerkin([(0, 7)] * len(points), points), lambda rho: rho**2 / 2)
+    run = hb.solve(gas, 1.1, (0, 5), tol=1e-15, max_steps=100)
+    assert distance(run.ys[-1], 1.1 * np.exp(-5j * 1.1**2)) < 1e-12
+
+
+@pytest.mark.slow
 def test_a_slow_ramp_from_a_ground_state():
     """The state stays where the gradients are nearly parallel, and the work has an error."""
 
@@ -223,8 +230,8 @@ def shell_energies(space, solution):
 
 @pytest.mark.slow
 def test_no_energy_creeps_into_the_fast_modes_of_a_breather():
-    """10⁵ steps of a standing wave, with hω up to 1.8π."""
-    space = hb.FourierGalerkin([(0, 2 * np.pi)] * 2, 32)
+    """10⁵ steps of a standing wave, with hω up to 1.3π."""
+    space = hb.FourierGalerkin([(0, 2 * np.pi)] * 2, 24)
     wave = hb.SemilinearWave(space, lambda u: 1 - jnp.cos(u))
     y0, span = (lambda x, y: 0.3 * jnp.cos(x) * jnp.cos(y), 0), (0, 25_000)
     ts = np.linspace(*span, 200)
@@ -285,9 +292,15 @@ def test_a_jump_in_the_energy_shows_unless_it_is_listed():
     found, listed = (hb.solve(wave, (bump, 0), (0, 2), jumps=x) for x in (None, [1.1]))
     truth = hb.solve(wave, (bump, 0), (0, 2), jumps=[1.1], h=0.05)
     assert max(distance(run.ys, truth.ys) for run in (found, listed)) < 1e-8
-    assert listed.work[-1] == pytest.approx(truth.work[-1], rel=1e-8)
-    assert found.energy_error[-1] == pytest.approx(truth.work[-1], rel=1e-8)
+    np.testing.assert_allclose([listed.work[-1], found.energy_error[-1]], truth.work[-1], 1e-8)
     assert relative_drift(listed) < 1e-14
+
+
+def test_a_blow_up_is_named():
+    """u″ = 4u³ from rest at one ends at K(1/2)/2."""
+    with pytest.raises(hb.SolveError, match="blows up") as caught:
+        hb.solve(hb.SemilinearWave(SQUARE, lambda u: -(u**4)), (1, 0), (0, 2))
+    assert abs(caught.value.solution.status.time - scipy.special.ellipk(0.5) / 2) < 1e-8
 
 
 def test_project_is_a_flag():

@@ -41,12 +41,12 @@ def test_a_grid_that_is_coarse_only_for_a_while():
 
 @pytest.mark.slow
 def test_a_third_order_soliton():
-    def run(points):
+    def run(points, method=None):
         system = hb.Schrodinger(hb.FourierGalerkin(BOX, points), lambda rho: -(rho**2))
-        return hb.solve(system, lambda x: 3 / jnp.cosh(x), (0, 1), tol=1e-8)
+        return hb.solve(system, lambda x: 3 / jnp.cosh(x), (0, 1), tol=1e-8, method=method)
 
     assert warned("more points", run, 128).error_estimate["space"] > 0.1
-    assert sum(run(2048).error_estimate.values()) < 1e-8
+    assert sum(run(2048, hb.ExponentialHBVM(12, 8)).error_estimate.values()) < 1e-8
 
 
 def test_a_step_that_misses_a_wave_and_harmonics_that_miss_the_grid():

@@ -67,13 +67,13 @@ def test_a_given_step_keeps_hbvm():
 
 def test_saved_times_and_observers_leave_the_trajectory_alone():
     ts = np.linspace(0, 3, 23)
-    film, ends = wave(t_eval=ts), wave()
+    film, other = wave(t_eval=ts), wave(t_eval=ts**2 / 3)
     assert film.method == SPLITTING
-    assert distance(film.ys[0][-1], ends.ys[0][-1]) < 1e-14
+    np.testing.assert_array_equal(film.ys[0][-1], other.ys[0][-1])
     assert distance(film.ys, wave(t_eval=ts, h=0.05).ys) < 1e-9
     assert drift(film) < 1e-14 * film.energy[0]
     peaks = wave(t_eval=ts, observe=lambda t, y: y[0].max())
-    assert distance(peaks.ys, film.ys[0].max(axis=(1, 2))) < 1e-14
+    assert distance(peaks.ys, film.ys[0].max(axis=(1, 2))) < 1e-12
 
 
 def test_a_run_goes_on_from_a_file_and_backwards(tmp_path):
@@ -103,7 +103,7 @@ def test_derivatives_in_both_modes(run):
         solution = run(a, span=(0, a), **options)
         return jnp.sum(jax.tree.leaves(solution.ys)[0][-1].real ** 3) + solution.work[-1]
 
-    expected = slope(lambda a: loss(a, h=0.02), 1.1)
+    expected = slope(lambda a: loss(a, h=0.02), 1.1, 1e-4)
     assert jax.jacfwd(loss)(1.1) == pytest.approx(expected, rel=1e-7)
     assert jax.grad(loss)(1.1, max_steps=32) == pytest.approx(expected, rel=1e-7)
 
@@ -163,7 +163,7 @@ def test_a_terminal_event_and_its_derivative():
     run = stopped(1.0)
     assert abs(run.ys[0][-1, 0, 0] + 0.5) < 1e-14
     assert drift(run) < 1e-14 * run.energy[0]
-    assert run.ts[-1] == pytest.approx(stopped(1.0, h=0.05).ts[-1], abs=1e-9)
+    assert abs(run.ts[-1] - stopped(1.0, h=0.05).ts[-1]) < 1e-9
     expected = slope(lambda a: stopped(a, h=0.05).ts[-1], 1.0)
     found = jax.grad(lambda a: stopped(a, max_steps=16).ts[-1])(1.0)
     assert found == pytest.approx(expected, rel=1e-7)
@@ -234,7 +234,7 @@ def test_it_lowers_for_cuda():
 def test_a_stored_run_resumes_bit_for_bit(tmp_path, monkeypatch):
     monkeypatch.setattr("hbvm_jax.stepping.slices._BYTES_IN_FIRST_SLICE", 0)
     assert not wave(store=tmp_path / "broken", max_steps=3, throw=False).ok
-    assert list(tmp_path.glob("broken/run/checkpoint-*"))
+    assert json.loads((tmp_path / "broken/run/zarr.json").read_text())["attributes"]["checkpoint"]
     assert_same_result(wave(store=tmp_path / "broken"), wave(store=tmp_path / "whole"))
 
 

@@ -67,6 +67,8 @@ def test_working_memory_counts(monkeypatch):
     with pytest.raises(
         MemoryError, match="8,192 × 8,192 × 8,192 points needs 140,.*more `devices`"
     ):
+        hb.solve(wave, (never, 0), (0, 1), method=hb.ExponentialHBVM(12, 8))
+    with pytest.raises(MemoryError, match="8,192 × 8,192 × 8,192 points needs 35,"):
         hb.solve(wave, (never, 0), (0, 1))
 
     # Enough for the lower bound and for what is saved, and so left to XLA.

@@ -120,7 +120,7 @@ def test_a_store_of_format_1_opens(tmp_path, batches):
         assert distance(result.values.ys[0][:, -1], 2 - 2 * np.array(axes["a"])) < 1e-15
         for estimate in result.error_estimate, result.values.error_estimate:
             assert np.isnan(estimate["time"]).tolist() == [True] * 3 + [False] * 3
-    assert json.loads((store / "sweep.json").read_text())["format"] == 3
+    assert json.loads((store / "sweep.json").read_text())["format"] == 4
 
 
 def test_a_store_of_format_2_opens(tmp_path, batches):
@@ -156,7 +156,7 @@ def test_a_store_whose_steps_another_release_chose_opens(tmp_path, batches):
 def test_a_newer_or_damaged_manifest_is_refused(tmp_path):
     hb.sweep(lambda a: jnp.sin(a), AXES, store=tmp_path)
     manifest = tmp_path / "sweep.json"
-    for text, reason in (json.dumps({"format": 4}), "newer hbvm_jax"), ("{", "damaged"):
+    for text, reason in (json.dumps({"format": 5}), "newer hbvm_jax"), ("{", "damaged"):
         manifest.write_text(text)
         with pytest.raises(ValueError, match=reason):
             hb.sweep(lambda a: jnp.sin(a), AXES, store=tmp_path)

@@ -115,7 +115,15 @@ def test_the_iteration_stops_at_the_noise_of_a_force_that_cancels(iteration):
         assert orbit.stats["iterations"] < 50 * orbit.stats["steps"]
 
 
-@pytest.mark.parametrize("step", [{"h": 0.1}, pytest.param({}, marks=pytest.mark.slow)], ids=str)
+@pytest.mark.parametrize(
+    "step",
+    [
+        {"h": 0.1},
+        pytest.param({"method": hb.ExponentialHBVM(12, 8)}, marks=pytest.mark.slow),
+        pytest.param({"tol": 1e-12}, marks=pytest.mark.slow),
+    ],
+    ids=str,
+)
 def test_a_logarithmic_potential_where_the_field_vanishes(step):
     space = hb.FourierGalerkin((-10, 10), 256)
     gausson = np.exp(-(space.x**2) / 2)

@@ -154,8 +154,9 @@ def test_what_cannot_be_solved_is_refused():
     for method in hb.SplitStep(), hb.StormerVerlet():
         with pytest.raises(ValueError, match="work of damping or forcing"):
             hb.solve(driven(), (0, 0), (0, 1), h=0.1, method=method)
-    with pytest.raises(ValueError, match="for one field"):
-        hb.solve(hb.Schrodinger(RING, sum), (1, 1), (0, 1), h=0.1, method=hb.SplitStep())
+    drifting = hb.SemilinearWave(RING, jnp.abs, dispersion=lambda k: k**2 + k)
+    with pytest.raises(ValueError, match="odd in k"):
+        hb.solve(drifting, (1j, 0), (0, 1), h=0.1, method=hb.SplitStep())
     pulled = hb.FiniteDifference((0, 1), 8, left=hb.Dirichlet(1), right=hb.Neumann(0))
     with pytest.raises(ValueError, match="dispersion needs zero data"):
         hb.solve(hb.SemilinearWave(pulled, jnp.cos, dispersion=jnp.abs), (0, 0), (0, 1))

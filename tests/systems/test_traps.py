@@ -46,11 +46,13 @@ def test_a_harmonic_trap_is_advanced_exactly_and_continues(tmp_path):
 
 
 @pytest.mark.slow
-def test_a_condensate_swings_as_kohn_says():
+@pytest.mark.parametrize("method", [None, hb.ExponentialHBVM(12, 8)], ids=str)
+def test_a_condensate_swings_as_kohn_says(method):
     space = hb.FourierGalerkin([(-10, 10)] * 2, 72)
     system = hb.Schrodinger(space, lambda rho, x, y: (x**2 + 2 * y**2) * rho / 2 + 5 * rho**2)
     x, y = space.grid
-    solution = hb.solve(system, np.exp(-((x - 1) ** 2 + y**2) / 4) / np.sqrt(2 * np.pi), (0, 1))
+    psi0 = np.exp(-((x - 1) ** 2 + y**2) / 4) / np.sqrt(2 * np.pi)
+    solution = hb.solve(system, psi0, (0, 1), method=method)
     assert space.integrate(x * np.abs(final(solution)) ** 2) == pytest.approx(np.cos(2**0.5), 1e-7)
     assert effort(solution) < 10
     assert solution.stats["steps"] < 20

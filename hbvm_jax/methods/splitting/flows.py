@@ -185,9 +185,17 @@ class SchrodingerFlows(Flows):
         angle = self.system.frequency(state.real**2 + state.imag**2, t) * duration
         cosine, sine = self.circle(angle)
         turned = state * jax.lax.complex(cosine, -sine)
-        # The power of an end, unlike the potential's, depends on the phase.
-        midway = (state + turned) / 2 if self.system.walls else state
-        return turned, self.power(self._interleaved(jnp.stack([midway.real, midway.imag])), t)
+
+        def power(psi: Array) -> Scalar:
+            return self.power(self._interleaved(jnp.stack([psi.real, psi.imag])), t)
+
+        if not self.system.walls:
+            return turned, power(state)
+        # The power of an end, unlike the potential's, changes as the phase turns.
+        rule = quadrature(3, 1)
+        shares = jnp.asarray(0.5 + rule.offsets, angle.dtype)
+        powers = jax.vmap(lambda share: power(state * jnp.exp(-1j * share * angle)))(shares)
+        return turned, jnp.sum(times(rule.project[0], powers))
 
     def drift(self, state: Any, propagator: Propagator, clock: Clock, duration: Scalar) -> Any:
         spectrum = self.basis.complex_to_spectrum(state)

@@ -21,7 +21,7 @@ from jaxtyping import Array, Float
 from ...spaces.fourier import FourierBasis
 from ...systems.field import FieldSystem
 from ...systems.system import Modes, Scalar, Shift, Values, along_components
-from ...tracing.transforms import largest, select, without_derivative
+from ...tracing.transforms import epsilon, largest, select, without_derivative
 from ..explicit import Weights, palindrome
 from ..method import Interval, Memory
 from .flows import Circle, Propagator, WaveFlows
@@ -62,12 +62,15 @@ class Spring(NamedTuple):
         centre = jnp.zeros_like(stiffness)
         # Elsewhere Λ acts on a constant, and the drift could not be centred on one.
         if isinstance(system.space.basis, FourierBasis) and system.quadratic is None:
-            offset = jnp.mean(force, grid) / jnp.where(stiffness > 0, stiffness, jnp.inf)
-            centre = jnp.mean(u, grid) - offset
+            # A mean of differences loses fewer digits than that of u itself.
+            near = cls(stiffness, jnp.max(u, grid))
+            offset = jnp.mean(force - near.force(u), grid)
+            centre = near.centre - offset / jnp.where(stiffness > 0, stiffness, jnp.inf)
         spring = cls(stiffness, centre)
         left, whole, size = largest(force - spring.force(u), force, u)
+        allowed = _MOST_LEFT_BY_SPRING * whole + 16 * epsilon() * jnp.max(stiffness) * size
         # A distant centre would cost u its digits.
-        fits = (left <= _MOST_LEFT_BY_SPRING * whole) & jnp.all(jnp.abs(centre) <= 2 * size)
+        fits = (left <= allowed) & jnp.all(jnp.abs(centre) <= 2 * size)
         return select(fits, spring, jax.tree.map(jnp.zeros_like, spring))
 
     def force(self, u: Values) -> Values:

@@ -109,4 +109,4 @@ def _potential_terms(system: FieldSystem, t: Scalar, values: Values) -> tuple[Sc
     # If f hardly resolves the difference, the error is only known to be large.
     is_resolved = error <= 0.01 * change
     total = system.total(terms)
-    return total, jnp.where(is_resolved, error * system.volume(u), total)
+    return total, jnp.where(is_resolved, system.total(jnp.minimum(terms, error)), total)

@@ -26,6 +26,8 @@ from .substeps import MOST_SUBSTEPS, polynomial_through, take_substeps
 
 # A substep gets this share of a step's tolerance, so that the error of a run is usually below tol.
 _SHARE = 0.25
+# The three substeps of a check leave up to a third of this in their difference.
+_ROUNDINGS = 48
 
 
 class Check(NamedTuple):
@@ -99,7 +101,8 @@ class ProjectedSplitStep(Method):
         self, system: Dynamics, interval: Interval, y: Modes, memory: Memory, defect: Check
     ) -> ErrorEstimate:
         error = system.magnitude(_beyond_round_off(defect.difference, y))
-        error, zero = jnp.maximum(error, defect.distance), jnp.zeros_like(error)
+        distance = defect.distance - _ROUNDINGS * epsilon() * system.magnitude(y)
+        error, zero = jnp.maximum(error, distance), jnp.zeros_like(error)
         force = system.gradient(system.to_values(system.position(y)), interval.time(0.0))
         return ErrorEstimate(error / _SHARE, jnp.any(force != 0), zero, zero, defect.phase)
 
@@ -111,8 +114,8 @@ class ProjectedSplitStep(Method):
         error = _beyond_round_off(step.details, y)
         count = interval.substeps.astype(y.dtype)
         substep = interval.length / count, y, step.increment / count
-        secular, bounded = from_difference(system, *substep, error)
-        return LocalError(count * secular, bounded)
+        secular, _ = from_difference(system, *substep, error)
+        return LocalError(count * secular, jnp.abs(system.position(step.details)))
 
     def dense_output(
         self, system: Dynamics, interval: Interval, y: Modes, step: Step
@@ -144,6 +147,8 @@ class ProjectedSplitStep(Method):
 
 
 def _beyond_round_off(difference: Modes, y: Modes) -> Modes:
-    """A transform spreads its round-off evenly over the modes."""
-    noise = 8 * epsilon() * (jnp.abs(y) + jnp.sqrt(jnp.mean(y * y)))
-    return jnp.maximum(jnp.abs(difference) - noise, 0.0)
+    """No shorter step would lessen round-off, which transforms spread over all the modes."""
+    own, size = (jnp.sqrt(jnp.mean(x * x)) for x in (difference, y))
+    beyond = jnp.abs(difference) - _ROUNDINGS * epsilon() * (jnp.abs(y) + size)
+    # That of a uniform field gathers in a few modes, and shows only in the mean square.
+    return jnp.where(own <= _ROUNDINGS * epsilon() * size, 0.0, jnp.maximum(beyond, 0.0))

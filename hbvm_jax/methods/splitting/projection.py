@@ -6,7 +6,7 @@ the solution, and does not need a momentum to scale. If H depends on t, the work
 coordinate of the state, and takes its share.
 
 The gradients are orthogonalised one after another. On a ground state or a soliton that of H is left
-with nothing but round-off. So a defect within round-off is never corrected.
+with nothing but round-off. A defect within round-off is then left alone.
 """
 
 from typing import Any, NamedTuple
@@ -124,13 +124,12 @@ def _correction(target: Target, y: Modes, work: Scalar, *, for_derivative: bool)
         earlier.append((gradient, square, row))
 
         defect, own, noise = row
-        if for_derivative:
-            # Near a point of the level set that is singular, the derivative of the correction is
-            # not small. That of the splitting alone has the order of the method.
-            curvature = 1.0 if is_energy else jnp.sqrt(_ratio(whole, size))
-            applies = noise * curvature < epsilon() ** 0.7 * square
-        else:
-            applies = jnp.abs(defect) > noise
+        # Near a singular point of the level set, round-off would cause a large correction, and its
+        # derivative is not small either. That of the splitting alone has the order of the method.
+        curvature = 1.0 if is_energy else jnp.sqrt(_ratio(whole, size))
+        applies = noise * jax.lax.stop_gradient(curvature) < epsilon() ** 0.7 * square
+        if not for_derivative:
+            applies |= jnp.abs(defect) > noise
         multiplier = _ratio(defect, jnp.where(applies, square, 0.0))
         own_multiplier = _ratio(_beyond(own, noise), square)
         change -= multiplier * gradient / metric

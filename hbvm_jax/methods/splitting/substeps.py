@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ...systems.system import Modes, Scalar
-from ...tracing.transforms import batch_max, fraction, select
+from ...tracing.transforms import batch_max, epsilon, fraction, select
 from ..legendre import integrals, mix
 from ..method import Count, Interval
 from .schemes import Scheme, Work
@@ -106,5 +106,6 @@ def _bend(first: list[Array], middle: list[Array], last: list[Array]) -> Scalar:
     def norm(parts: list[Array]) -> Scalar:
         return jnp.sqrt(sum(jnp.sum(x.real**2 + x.imag**2) for x in parts))
 
-    chord = norm([b - a for a, b, _ in points])
+    # The round-off of a state at rest has no direction.
+    chord = norm([b - a for a, b, _ in points]) + 256 * epsilon() * norm([a for a, _, _ in points])
     return 2 * fraction(norm([a - 2 * b + c for a, b, c in points]), 2 * chord)
