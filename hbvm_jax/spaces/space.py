@@ -192,11 +192,9 @@ class Space(eqx.Module):
 
     def weighted_sum(self, weights: ArrayLike, terms: Modes) -> Float[Array, ""]:
         """Over the modes, and over any leading axes."""
-        if len(self.shape) > 1:
-            # XLA would otherwise keep a copy of the weights that is as large as the terms.
-            lengths = (1,) * (terms.ndim - np.ndim(weights)) + np.shape(weights)
-            terms = jnp.sum(terms, [i for i, n in enumerate(lengths) if n == 1], keepdims=True)
-        return jnp.sum(times(weights, terms))
+        terms = times(weights, terms)
+        # Without the barrier, XLA keeps a copy of the weights that is as large as the terms.
+        return jnp.sum(jax.lax.optimization_barrier(terms) if len(self.shape) > 1 else terms)
 
     def eigenvalues(self) -> Float[Array, "*modes"]:
         """λ such that −Δ multiplies each mode by it, with zero data at the ends."""

@@ -51,7 +51,8 @@ def warn_if_poor(accuracy: Accuracy, subject: str, control: str = "h or tol") ->
         f"The grid is too coarse, and leaves a relative error of about {space:.0e}: use more "
         "points. In a periodic space, check too that the solution is periodic.",
         f"The energy error is {energy:.0e} of the energy, far above round-off: take shorter steps, "
-        f"with {shorter}, or give HBVM a larger k. If H jumps at some time, list that time in jumps.",
+        f"with {shorter}, or give HBVM a larger k. If H jumps at some time, list that time in "
+        "jumps.",
     )
     found = " ".join(cause for cause, applies in zip(causes, poor, strict=True) if applies)
     warnings.warn(f"{subject} may be inaccurate. {found}", AccuracyWarning, user_stacklevel())

@@ -23,8 +23,6 @@ from .step_size import Decision, Excess, shortest_step
 _SAFETY = 0.9
 # Between these factors the substep is kept, because the errors of equal substeps largely cancel.
 _HELD = 0.85, 1.12
-# An accepted step multiplies the number of substeps by this, and a rejected one halves it.
-_GROWTH = 8
 # A step turns the solution by at most this angle, unless it is a single substep. An event or a
 # change of time scale could pass unseen within a longer one.
 _MOST_PHASE = 8.0
@@ -69,27 +67,28 @@ class SubdividedSteps(AdaptiveSteps):
         evidence = interval, cut, excess, small, code, effort
         decision = super().decide(method, node._replace(history=history), *evidence)
         optimal = decision.history["optimal"]
-        # Substeps overflow at a blow-up, once the error has asked for steps too short for the clock.
+        # Substeps overflow at a blow-up, once the error asks for steps too short for the clock.
         last = node.history["optimal"]
         blows_up = (decision.code != Code.OK) & (last > 0) & (last < 64 * shortest_step(node.t))
         decision = decision._replace(
             code=jnp.where(blows_up, Code.STEP_UNDERFLOW, decision.code).astype(jnp.int32)
         )
 
+        most = jnp.full_like(taken, method.most_substeps)
         length = jnp.where(interval.length == 0, node.h, interval.length)
         factor = jnp.abs(decision.h / length)
         # As fast modes come into resonance, the error grows far faster than the order says.
         cautious = jnp.minimum(_SAFETY * factor, jnp.sqrt(_SAFETY * factor))
         cautious = jnp.where((cautious > _HELD[0]) & (cautious < _HELD[1]), 1.0, cautious)
         # An estimate at round-off sets no optimal length, and the substep should grow first.
-        factor, count = select(optimal > 0, (cautious, _GROWTH * taken), (factor, taken))
+        factor, count = select(optimal > 0, (cautious, most), (factor, taken))
         phase = cast(Scalar, excess.phase)
         if self.is_watched:
-            limited = _MOST_WATCHED_PHASE / phase, _GROWTH * taken
+            limited = _MOST_WATCHED_PHASE / phase, most
             factor, count = select(factor * phase > _MOST_WATCHED_PHASE, limited, (factor, count))
         count = jnp.where(decision.accepted, count, taken / 2)
         count = jnp.fmin(count, _MOST_PHASE / (factor * phase))
-        count = jnp.clip(jnp.floor(count), 1, method.most_substeps)
+        count = jnp.maximum(jnp.floor(count), 1)
 
         planned = {"substeps": count.astype(jnp.int32), "optimal": optimal * count / taken}
         new = factor * length * count / taken, decision.history | planned

@@ -25,6 +25,8 @@ Work = Float[Array, "2"]
 class Scheme(abc.ABC):
     flows: Flows
     drifts: Weights
+    #: Whether substeps run faster without a loop over the stages.
+    unrolls = False
 
     def propagators(self, h: Scalar) -> Propagator:
         """One for each distinct drift, in a step of length `h`."""
@@ -34,11 +36,6 @@ class Scheme(abc.ABC):
     def indices(self) -> np.ndarray:
         """Of each drift among the `propagators`."""
         return np.unique(self.drifts, return_inverse=True)[1]
-
-    @property
-    def unrolls(self) -> bool:
-        """Whether its stages run faster without a loop. On a large grid, XLA then recomputes."""
-        return len(self.flows.basis.axes) == 1
 
     def entered(self, interval: Interval, y: Modes) -> Any:
         """The state of the `flows` at the start of `interval`."""

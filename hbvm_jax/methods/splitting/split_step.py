@@ -39,7 +39,8 @@ class SplitStep(Method):
     project: bool = eqx.field(static=True)
     #: For the fixed step: one for each distinct drift.
     propagators: Propagator | None
-    _may_unroll: ClassVar[bool] = True
+    #: In 1D the stages are too short to pay for a loop; on a large grid, unrolling recomputes.
+    _unrolled_in_1d: ClassVar[bool] = True
 
     def __init__(self, order: int = 6, project: bool = False) -> None:
         if not isinstance(project, bool):
@@ -88,7 +89,8 @@ class SplitStep(Method):
             propagators = jax.lax.cond(
                 irregular, lambda: scheme.propagators(h), lambda: self.propagators
             )
-        flows, unroll = scheme.flows, self._may_unroll and scheme.unrolls
+        flows = scheme.flows
+        unroll = self._unrolled_in_1d and len(flows.basis.axes) == 1
         state, work = scheme.advance(flows.enter(y, memory), propagators, interval, unroll=unroll)
         end, memory = flows.leave(state)
         # A transform spreads a NaN over all the modes of its field.
@@ -115,7 +117,7 @@ class SplitStep(Method):
 class _Seldom(SplitStep):
     """For steps so rare that they should be quick to compile, rather than to run."""
 
-    _may_unroll = False
+    _unrolled_in_1d = False
 
     def __init__(self, order: int) -> None:
         super().__init__(order)
