@@ -56,7 +56,7 @@ def take_substeps(scheme: Scheme, interval: Interval, y: Modes, count: Count) ->
         offset, length = row[0], row[1] * h
         start, here = select(offset > 0, states[1], base), part(count - 1 + offset, length)
         tables = jax.lax.optimization_barrier(scheme.propagators(length))
-        state, work = scheme.advance(start, tables, here, unroll=False)
+        state, work = scheme.advance(start, tables, here, unroll=scheme.unrolls)
         bend = _bend(*map(scheme.flows.coordinates, (base, start, state)))
         return (states[1], state), (work, bend)
 
