@@ -1,8 +1,5 @@
-"""`cube` on ever larger grids, with no settings: its time, memory and traffic between devices."""
+"""`cube` on ever larger grids, with no settings: its time and its memory."""
 
-import collections
-import math
-import re
 from typing import Any
 from unittest import mock
 
@@ -83,19 +80,14 @@ def working_memory() -> None:
         )
 
 
-def _split(points: int, name: str) -> tuple[float, float]:
+def _split(points: int, name: str) -> float:
     jax.config.update("jax_num_cpu_devices", DEVICES)
     compiled = _compiled(points, method=METHODS[name], devices=jax.devices("cpu"))
-    slab, sent = points**3 / DEVICES, collections.Counter[str]()
-    for shapes, place in re.findall(r'= (.*) all-to-all\(.*op_name="(.*?)"', compiled.as_text()):
-        for kind, shape in re.findall(r"([fc])\d+\[([\d,]+)\]", shapes):
-            size = math.prod(map(int, shape.split(","))) * {"f": 8, "c": 16}[kind]
-            sent[place[: place.rfind("while/body")]] += size / slab
-    return compiled.memory_analysis().temp_size_in_bytes / slab, max(sent.values())
+    return compiled.memory_analysis().temp_size_in_bytes * DEVICES / points**3
 
 
 def split() -> None:
-    """From the compiled program, in bytes a point: nothing is run."""
-    header(f"256³ points on {DEVICES} devices", "XLA", "transposed in a substep or an iteration")
+    """From the compiled program: nothing is run."""
+    header(f"256³ points on {DEVICES} devices", "XLA, bytes a point")
     for name in METHODS:
-        row(name, *(f"{x:.0f}" for x in in_new_process(_split, 256, name)[0]))
+        row(name, f"{in_new_process(_split, 256, name)[0]:.0f}")

@@ -23,6 +23,9 @@ from .step_size import Decision, Excess, shortest_step
 _SAFETY = 0.9
 # Between these factors the substep is kept, because the errors of equal substeps largely cancel.
 _HELD = 0.85, 1.12
+# The growth of a substep whose error is lost in round-off; unless it turns the solution by less
+# than this angle, and so is far too short.
+_CREEP, _LEAST_PHASE = 1.1, 1e-3
 # A step turns the solution by at most this angle, unless it is a single substep. An event or a
 # change of time scale could pass unseen within a longer one.
 _MOST_PHASE = 8.0
@@ -83,6 +86,11 @@ class SubdividedSteps(AdaptiveSteps):
         # An estimate at round-off sets no optimal length, and the substep should grow first.
         factor, count = select(optimal > 0, (cautious, most), (factor, taken))
         phase = cast(Scalar, excess.phase)
+        # But with a tight tol, the error is at round-off just short of the optimal length.
+        is_close = (
+            (optimal == 0) & ((taken > 1) | node.history["rejected"]) & (phase > _LEAST_PHASE)
+        )
+        factor, count = select(is_close, (jnp.minimum(factor, _CREEP), most), (factor, count))
         if self.is_watched:
             limited = _MOST_WATCHED_PHASE / phase, most
             factor, count = select(factor * phase > _MOST_WATCHED_PHASE, limited, (factor, count))

@@ -182,6 +182,12 @@ def test_round_off_does_not_stall_the_tightest_tolerance(points):
     assert distance(run.ys[-1], 1.1 * np.exp(-5j * 1.1**2)) < 1e-12
 
 
+def test_the_steps_follow_the_order_down_to_round_off():
+    u0 = np.random.default_rng(0).normal(size=SQUARE.shape) / 1000 + 3 * bump(*SQUARE.grid)
+    loose, tight = (sine_gordon(u0, 40, tol=tol).stats for tol in (1e-10, 1e-13))
+    assert tight["steps"] + tight["rejected"] < 2 * 1000 ** (1 / 7) * loose["steps"]
+
+
 @pytest.mark.slow
 def test_a_slow_ramp_from_a_ground_state():
     """The state stays where the gradients are nearly parallel, and the work has an error."""
