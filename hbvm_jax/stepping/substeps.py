@@ -69,36 +69,47 @@ class SubdividedSteps(AdaptiveSteps):
         history = node.history | {"rejected": node.history["rejected"] & (taken == 1)}
         evidence = interval, cut, excess, small, code, effort
         decision = super().decide(method, node._replace(history=history), *evidence)
-        optimal = decision.history["optimal"]
-        # Substeps overflow at a blow-up, once the error asks for steps too short for the clock.
-        last = node.history["optimal"]
-        blows_up = (decision.code != Code.OK) & (last > 0) & (last < 64 * shortest_step(node.t))
-        decision = decision._replace(
-            code=jnp.where(blows_up, Code.STEP_UNDERFLOW, decision.code).astype(jnp.int32)
-        )
 
-        most = jnp.full_like(taken, method.most_substeps)
         length = jnp.where(interval.length == 0, node.h, interval.length)
-        factor = jnp.abs(decision.h / length)
+        most = jnp.full_like(taken, method.most_substeps)
+        factor, count = self._plan(
+            node, decision, jnp.abs(decision.h / length), taken, most, cast(Scalar, excess.phase)
+        )
+        optimal = decision.history["optimal"] * count / taken
+        planned = decision.history | {"substeps": count.astype(jnp.int32), "optimal": optimal}
+        kept, new = (decision.h, decision.history), (factor * length * count / taken, planned)
+        h, history = select(decision.accepted & cut, kept, new)
+        return Decision(decision.accepted, h, history, _cause(node, decision.code))
+
+    def _plan(
+        self,
+        node: Node,
+        decision: Decision,
+        factor: Scalar,
+        taken: Scalar,
+        most: Scalar,
+        phase: Scalar,
+    ) -> tuple[Scalar, Scalar]:
+        """The next substep over this one, for which `decision` has `factor`; and their number."""
+        is_informed = decision.history["optimal"] > 0
         # As fast modes come into resonance, the error grows far faster than the order says.
         cautious = jnp.minimum(_SAFETY * factor, jnp.sqrt(_SAFETY * factor))
         cautious = jnp.where((cautious > _HELD[0]) & (cautious < _HELD[1]), 1.0, cautious)
         # An estimate at round-off sets no optimal length, and the substep should grow first.
-        factor, count = select(optimal > 0, (cautious, most), (factor, taken))
-        phase = cast(Scalar, excess.phase)
+        factor, count = select(is_informed, (cautious, most), (factor, taken))
         # But with a tight tol, the error is at round-off just short of the optimal length.
-        is_close = (
-            (optimal == 0) & ((taken > 1) | node.history["rejected"]) & (phase > _LEAST_PHASE)
-        )
+        is_close = ~is_informed & ((taken > 1) | node.history["rejected"]) & (phase > _LEAST_PHASE)
         factor, count = select(is_close, (jnp.minimum(factor, _CREEP), most), (factor, count))
         if self.is_watched:
             limited = _MOST_WATCHED_PHASE / phase, most
             factor, count = select(factor * phase > _MOST_WATCHED_PHASE, limited, (factor, count))
         count = jnp.where(decision.accepted, count, taken / 2)
         count = jnp.fmin(count, _MOST_PHASE / (factor * phase))
-        count = jnp.maximum(jnp.floor(count), 1)
+        return factor, jnp.maximum(jnp.floor(count), 1)
 
-        planned = {"substeps": count.astype(jnp.int32), "optimal": optimal * count / taken}
-        new = factor * length * count / taken, decision.history | planned
-        h, history = select(decision.accepted & cut, (decision.h, decision.history), new)
-        return decision._replace(h=h, history=history)
+
+def _cause(node: Node, code: Count) -> Count:
+    """Substeps overflow at a blow-up, once the error asks for steps too short for the clock."""
+    optimal = node.history["optimal"]
+    blows_up = (code != Code.OK) & (optimal > 0) & (optimal < 64 * shortest_step(node.t))
+    return jnp.where(blows_up, jnp.int32(Code.STEP_UNDERFLOW), code)
