@@ -22,7 +22,9 @@ def test_the_error_and_the_cost_follow_tol_and_the_energy_stays_at_round_off(nam
     assert errors[0] > 100 * errors[2]
     assert max(map(drift, runs)) < 3e-14 * max(1, abs(truth.energy[0]))
     assert runs[0].stats["steps"] < runs[1].stats["steps"] < runs[2].stats["steps"]
-    assert runs[0].stats["iterations"] < runs[2].stats["iterations"]
+    # Splitting has no iteration.
+    cost = "steps" if "SplitStep" in runs[0].method else "iterations"
+    assert runs[0].stats[cost] < runs[2].stats[cost]
 
 
 def test_no_settings_are_needed():
