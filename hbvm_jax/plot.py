@@ -14,9 +14,11 @@ import matplotlib.pyplot as plt
 import numpy as np
 from jaxtyping import ArrayLike, PyTree
 from matplotlib.animation import FuncAnimation
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 
+from .animation import Animation
 from .results import Solution, Sweep
 from .results.labels import COORDINATES
 
@@ -168,11 +170,6 @@ def sweep_map(
     return ax
 
 
-class _Animation(FuncAnimation):
-    def _repr_html_(self) -> str:
-        return self.to_jshtml()
-
-
 def animate(
     solution: Solution, ax: Axes | None = None, *, field: str | None = None, fps: float = 20
 ) -> FuncAnimation:
@@ -188,20 +185,23 @@ def animate(
         ax.update_datalim([(x[0], low), (x[-1], high)])
         ax.autoscale_view()
         ax.set(xlabel=_axis_names(solution)[0], ylabel=label)
+        artist: Artist = line
         show: Callable[[np.ndarray], object] = line.set_ydata
     else:
         field2d(solution, ax, field=field, **_colour_scale(values))
-        show = ax.collections[-1].set_array
+        artist, show = ax.collections[-1], ax.collections[-1].set_array
+    titles = [f"t = {t:.4g}" for t in np.asarray(solution.ts)]
+    title = ax.set_title(titles[0])
 
-    def draw(index: int) -> list[Any]:
+    def draw(index: int) -> None:
         show(values[index].T)
-        return [ax.set_title(f"t = {solution.ts[index]:.4g}")]
+        title.set_text(titles[index])
 
     figure: Any = ax.get_figure(root=True)
     if owns_figure:
         # A notebook would otherwise show a static figure beside the animation.
         plt.close(figure)
-    return _Animation(figure, draw, frames=len(values), interval=1000 / fps)
+    return Animation(figure, draw, [artist, title], len(values), fps)
 
 
 def _axes(ax: Axes | None) -> Axes:
