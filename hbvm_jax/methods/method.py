@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from ..systems.system import Dynamics, Modes, Scalar, System
 from .error_estimator import ErrorEstimator
+from .interpolant import Allowance, Interpolant
 from .step import Flag, Interval, Memory, Step
 from .step_doubling import StepDoubling
 
@@ -28,6 +29,8 @@ class Traits(NamedTuple):
     forces_per_step: int = 1
     #: How many arrays of the size of the position a step solves for.
     unknowns: int = 0
+    #: Whether it has an `interpolant`, with which output times share the work of an adaptive step.
+    interpolates: bool = False
     #: The keys in the memory that only start an iteration, and so may be out of date.
     predictor: frozenset[str] = frozenset()
 
@@ -83,6 +86,18 @@ class Method(eqx.Module):
         )
         curved = (first + last - 2 * step.increment) / math.sqrt(20)
         return jnp.stack([step.increment, (last - first) / math.sqrt(12), curved])
+
+    def interpolant(
+        self,
+        system: System,
+        interval: Interval,
+        y: Modes,
+        memory: Memory,
+        step: Step,
+        allowance: Allowance,
+    ) -> Interpolant:
+        """The solution within the accepted `step` from `y`, if `Traits.interpolates` says so."""
+        raise NotImplementedError(f"{self!r} has no interpolant.")
 
     def is_unstable(
         self, system: System, t: Scalar, y: Modes, memory: Memory, h: Scalar, error: Scalar

@@ -31,6 +31,8 @@ class Interval(NamedTuple):
     steps_before: Int[Array, ""] | None = None
     #: The relative error that the innermost derivative of the step may have, if not round-off.
     tangent_tol: Scalar | None = None
+    #: The relative error at which an iteration may stop, if not round-off.
+    iteration_tol: Scalar | None = None
     #: How many equal substeps to take, if the method has them. By default, as many as it allows.
     substeps: Count | None = None
 

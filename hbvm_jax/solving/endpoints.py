@@ -1,6 +1,6 @@
 """From a `Request` to the start of its loop, and from the end of the loop to a `Solution`."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +22,7 @@ from ..stepping.integrator import Integrator, time_for_energy
 from ..stepping.jumps import Jumps
 from ..stepping.loop_state import LoopState
 from ..stepping.loops import Run
+from ..stepping.outputs import Targets
 from ..stepping.start import first_step
 from ..stepping.step_state import StepState
 from ..stepping.substeps import SubdividedSteps, attainable
@@ -62,7 +63,7 @@ def begin(request: Request) -> tuple[Integrator, LoopState]:
         h, least = first_step(*given, method.order)
     is_autonomous = system.is_autonomous(y, t)
     origin = origin_for(*without_derivative((request.span[0], h))) if is_autonomous else None
-    t0, controller = _loop_times(request, origin)[0], _controller(request, least, origin)
+    t0, controller = loop_times(request, origin)[0], _controller(request, least, origin)
     if isinstance(controller, FixedSteps):
         method = method.prepared(system, direction * h)
     elif not request.is_watched:
@@ -100,7 +101,7 @@ def begin(request: Request) -> tuple[Integrator, LoopState]:
     last_step = None if request.max_steps is None else first.steps + request.max_steps
     if events is not None:
         events = replace(events, function=from_origin(events.function, origin))
-    t0, targets = _loop_times(request, origin)
+    t0, targets = loop_times(request, origin)
     integrator = Integrator(
         system=system,
         method=method,
@@ -111,22 +112,28 @@ def begin(request: Request) -> tuple[Integrator, LoopState]:
         observe=from_origin(request.observe, origin),
         origin=origin,
         t0=t0,
-        targets=targets,
+        targets=Targets(
+            targets, jnp.zeros((), int), jnp.asarray(len(request.ts), int), targets[-1]
+        ),
         last_step=last_step,
         initial_change=request.initial_change,
         saves_end=request.saves_end,
+        interpolates=request.interpolates,
     )
     log = None if events is None else Log.empty(first, events.capacity)
     return integrator, LoopState.at(first, method.traits(system).predictor, code, log)
 
 
-def _loop_times(request: Request, origin: Scalar | None) -> tuple[Scalar, Float[Array, " saves+1"]]:
+def loop_times(
+    request: Request, origin: Any, xp: Any = jnp
+) -> tuple[Scalar, Float[Array, " saves+1"]]:
     """The start, and the output times followed by the end, all counted from `origin`."""
-    times = jnp.concatenate([request.span[:1], request.ts, request.span[1:]])
+    span = xp.asarray(request.span)
+    times = xp.concatenate([span[:1], xp.asarray(request.ts), span[1:]])
     if origin is not None:
         times -= origin
         if request.rounding is not None:
-            times += jnp.where(origin == 0, 0.0, request.rounding)
+            times += xp.where(origin == 0, 0.0, xp.asarray(request.rounding))
     return times[0], times[1:]
 
 
@@ -140,7 +147,7 @@ def _jumps(request: Request, direction: Scalar, origin: Scalar | None) -> Jumps 
 def _controller(request: Request, least: Sizes | None, origin: Scalar | None) -> Controller:
     """The step size control. `least` is the absolute tolerance that adaptive steps need."""
     if least is None:
-        return FixedSteps(request.setting, _loop_times(request, origin)[0])
+        return FixedSteps(request.setting, loop_times(request, origin)[0])
     tol, atol, h_max = jax.lax.stop_gradient((request.setting, request.atol, request.h_max))
     atol, order = least if atol is None else jnp.maximum(least, atol), request.method.order
     if (most := request.method.error_estimator(request.system).most_substeps) == 1:

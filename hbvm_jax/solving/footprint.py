@@ -1,18 +1,28 @@
 """Estimate the memory that a solve needs on each device, and refuse a solve that cannot fit."""
 
 from ..runtime import memory
-from ..tracing.transforms import real_dtype, replace, size_in_bytes
+from ..tracing.transforms import is_eager, real_dtype, replace, size_in_bytes
 from .request import Request
 from .slices import compiled_bytes
 
-# A stored run writes its saved states when the loop pauses, or when they take this much memory.
-_WINDOW_BYTES = 2**23
+# The window of an eager run takes these bytes. It has more if that would leave fewer than these
+# rows, up to the last limit, because a step that spans two windows is taken twice.
+_WINDOW_BYTES, _FEWEST_ROWS, _MOST_WINDOW_BYTES = 2**22, 32, 2**26
+_MOST_ROWS = 4096
 # If the lower bound fits in memory this many times over, XLA is not asked for the exact figure.
 _SAFETY_FACTOR = 16
 
 
-def states_in_window(request: Request) -> int:
-    return min(max(_WINDOW_BYTES // _bytes_per_output_time(request), 1), len(request.ts))
+def states_in_window(request: Request, *, is_stored: bool) -> int | None:
+    """How many saved states the compiled loop holds, if not all of them."""
+    is_whole = request.decomposition.mesh is None
+    if not (is_stored or (request.has_times and is_whole and is_eager(request))):
+        return None
+    if not request.has_times:
+        return len(request.ts)
+    row = _bytes_per_output_time(request)
+    fewest = min(_FEWEST_ROWS, _MOST_WINDOW_BYTES // row) if request.interpolates else 1
+    return min(max(_WINDOW_BYTES // row, fewest, 1), _MOST_ROWS)
 
 
 def least_bytes(request: Request) -> int:
@@ -29,14 +39,17 @@ def saved_bytes(request: Request, window: int | None) -> int:
     )
 
 
-def require_room(request: Request, window: int | None) -> None:
-    decomposition, saved = request.decomposition, saved_bytes(request, window)
+def require_room(request: Request, window: int | None, *, is_stored: bool) -> None:
+    in_memory = window if is_stored else None
+    decomposition, saved = request.decomposition, saved_bytes(request, in_memory)
     available = memory.memory_for(decomposition, request)
-    what, remedy = _largest_saving(request, window)
+    what, remedy = _largest_saving(request, in_memory)
     memory.require_memory(what, saved, available, remedy)
     if saved + (most := _SAFETY_FACTOR * least_bytes(request)) > available:
         # Only XLA knows the exact figure. A run this large takes far longer than compiling it.
-        beside = saved // 2 + size_in_bytes(request.state) // decomposition.shards
+        beside = (saved if window != in_memory else saved // 2) + size_in_bytes(
+            request.state
+        ) // decomposition.shards
         needed = compiled_bytes(request, window) + beside
         if saved > most:
             memory.require_memory(what, needed, available, remedy)

@@ -46,7 +46,7 @@ class ShowProgress(Monitor):
     in_backward_pass = False
 
     def __call__(self, integrator: Integrator, state: LoopState, *, last: bool = False) -> None:
-        *span, t = jax.lax.stop_gradient((integrator.t0, integrator.targets[-1], state.current.t))
+        *span, t = jax.lax.stop_gradient((integrator.t0, integrator.targets.end, state.current.t))
         done = jnp.where(state.code == Code.OK, fraction_done(span, t), 1.0)
         slowest = -batch_max(-done)
         shards = jax.sharding.get_abstract_mesh().manual_axes

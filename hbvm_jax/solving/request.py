@@ -24,7 +24,7 @@ from ..systems.invariants import with_invariants
 from ..systems.system import Scalar, System
 from ..tracing import arguments
 from ..tracing.staging import Staged
-from ..tracing.transforms import concrete, epsilon, is_traced, real_dtype
+from ..tracing.transforms import concrete, epsilon, is_traced, real_dtype, size_in_bytes
 from .checkpoint import Checkpoint
 from .continuation import continuation
 from .defaults import FIXED_STEP_METHOD, choose_method, default_tol
@@ -33,6 +33,8 @@ from .times import checked_times, rounding_of
 
 # This many attempts let a step pass one surface. A run that passes more per step needs max_steps.
 _ATTEMPTS_AT_SURFACE = 10
+# An interpolant may double the working memory, which a very large grid cannot spare.
+_MOST_BYTES_TO_INTERPOLATE = 2**25
 
 
 class Begun(NamedTuple):
@@ -68,14 +70,26 @@ class Request(eqx.Module):
     reached: Scalar | None
     same_method: bool = eqx.field(static=True)
     labels: Labels = eqx.field(static=True)
-    #: Whether a terminal event moves the last output time, as it does without `t_eval`.
-    saves_end: bool = eqx.field(static=True)
+    #: Whether the user has given the output times.
+    has_times: bool = eqx.field(static=True)
     decomposition: Decomposition = eqx.field(static=True)
 
     @property
     def length(self) -> Scalar:
         """The time from the start to the end, with its sign."""
         return _length(self.span, self.rounding)
+
+    @property
+    def saves_end(self) -> bool:
+        """Whether a terminal event moves the last output time."""
+        return self.events is not None and not self.has_times
+
+    @property
+    def interpolates(self) -> bool:
+        """Whether the outputs within a step come from the method's interpolant."""
+        is_wanted = self.has_times and self.labels.control == "tol"
+        fits = size_in_bytes((self.state, self.row)) <= _MOST_BYTES_TO_INTERPOLATE
+        return is_wanted and fits and self.method.traits(self.system).interpolates
 
     @property
     def is_watched(self) -> bool:
@@ -109,7 +123,9 @@ class Request(eqx.Module):
             return None
         # A step to an output time may have to be repeated too.
         repeats = _ATTEMPTS_AT_SURFACE if self.surfaces else 1 if self.events is None else 2
-        return 2 ** (min(bounds) - 1).bit_length() + repeats * (len(self.ts) + 1)
+        return 2 ** (min(bounds) - 1).bit_length() + (repeats + self.interpolates) * (
+            len(self.ts) + 1
+        )
 
 
 def make_request(
@@ -210,7 +226,7 @@ def make_request(
         reached=reached,
         same_method=earlier_method == labels.method,
         labels=labels,
-        saves_end=t_eval is None and staged_events is not None,
+        has_times=t_eval is not None,
         decomposition=decomposition,
     )
 

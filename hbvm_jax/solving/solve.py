@@ -140,8 +140,10 @@ def solve(
     )
     with stoppable():
         request = meshes.placed_request(make, decomposition)
-        window = None if store is None else _window(request, store)
-        footprint.require_room(request, window)
+        if store is not None:
+            _check_store(request, store)
+        window = footprint.states_in_window(request, is_stored=store is not None)
+        footprint.require_room(request, window, is_stored=store is not None)
 
     # A program that is compiled with throw=False has no callback, so that it can be exported.
     warns = has_cpu_device() and (bool(throw) or not is_compiling())
@@ -156,7 +158,7 @@ def solve(
         attempts = request.most_attempts()
         return solve_traced(request, attempts, throw=throw, progress=progress, warns=warns)[0]
     if store is None or window is None:
-        solution, accuracy = solve_in_slices(request, progress)
+        solution, accuracy = solve_in_slices(request, window, progress)
     else:
         from .stored.run import solve_with_store
 
@@ -174,8 +176,7 @@ def _warn_or_raise(request: Request, solution: Solution, accuracy: Accuracy, thr
         raise SolveError(_failure_message(request, solution), solution)
 
 
-def _window(request: Request, store: Any) -> int:
-    """Check that the run can use `store`. Return how many saved states may wait in memory."""
+def _check_store(request: Request, store: Any) -> None:
     if not isinstance(store, str | os.PathLike):
         raise TypeError(f"store must be the path of a folder; got {store!r}.")
     if not is_eager(request):
@@ -183,7 +184,6 @@ def _window(request: Request, store: Any) -> int:
             "A solve under jit, vmap, grad or sweep cannot use a store: call it outside them, or "
             "give the store to the sweep."
         )
-    return footprint.states_in_window(request)
 
 
 def _failure_message(request: Request, solution: Solution) -> str:

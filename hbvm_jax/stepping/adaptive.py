@@ -12,12 +12,13 @@ from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array
 
 from ..methods.error_estimator import ErrorEstimate
+from ..methods.interpolant import Allowance
 from ..methods.method import Method
 from ..methods.step import Flag, Interval, Memory, Step
 from ..systems.fields.field import FieldSystem
 from ..systems.metric import Sizes
 from ..systems.system import Modes, Scalar, System
-from ..tracing.transforms import epsilon, largest, select, without_derivative
+from ..tracing.transforms import KEPT, epsilon, largest, select, without_derivative
 from .controller import Attempt, Controller, Proposal
 from .global_error import largest_position
 from .step_size import Decision, Excess, Trial, decide, first_history, shortest_step
@@ -25,11 +26,10 @@ from .step_state import StepState
 from .tolerance import Change, Tolerance
 from .variational import Variation
 
-#: Reverse mode saves each decision under this name, because a recomputed one could differ.
-DECISION = "step_size_decision"
-
 # The share of tol that the iteration may leave in `StepState.tangent`, which only sets the steps.
 _TANGENT_SHARE = 1e-3
+# An output within a step may be off by this many roundings, whatever tol is.
+_OUTPUT_ROUNDINGS = 32
 
 
 class AdaptiveSteps(Controller):
@@ -104,7 +104,7 @@ class AdaptiveSteps(Controller):
         trial = Trial(
             interval, cut, excess, small, step.code, effort, method.order, estimator.energy_order
         )
-        decision = checkpoint_name(self._decide(*without_derivative((state, trial))), DECISION)
+        decision = checkpoint_name(self._decide(*without_derivative((state, trial))), KEPT)
         state = select(decision.accepted, new, state)._replace(
             h=decision.h, history=decision.history
         )
@@ -123,6 +123,13 @@ class AdaptiveSteps(Controller):
         memory: Memory,
     ) -> Step:
         return method.error_estimator(system).checked_step(interval, y, compensation, memory)[0]
+
+    def allowance(self, system: System, interval: Interval, start: Modes, end: Modes) -> Allowance:
+        """The error that an output within this step may have. Unlike a step's, it never adds up."""
+        system, change = without_derivative((system, Change(interval, start, end)))
+        relative = jnp.maximum(self.tolerance.relative, _OUTPUT_ROUNDINGS * epsilon())
+        sizes = relative * self.tolerance.amplitudes(system, change)
+        return Allowance(relative, jnp.maximum(sizes, self.tolerance.absolute))
 
     def _tangent_tol(self, system: System, state: StepState) -> Scalar | None:
         # An ODE is tested component by component, and a small component would then be all noise.

@@ -1,7 +1,7 @@
 """The time loop as one function, with a rule for its derivative.
 
-The rule differentiates the steps themselves. With a bound on their number it uses a loop that JAX
-can transpose, so that one rule serves both forward and reverse mode.
+The rule differentiates the steps themselves, in a loop whose derivative can be transposed. So one
+rule serves both forward and reverse mode.
 Adaptive steps are fitted to the derivative too: see `variational` and `fast_modes`.
 """
 
@@ -13,24 +13,17 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from ..systems.fields.field import FieldSystem
-from ..tracing.tags import ForwardOnly, tagged
 from ..tracing.transforms import replace, without_derivative
 from .adaptive import AdaptiveSteps
+from .differentiable_loops import run_bounded, run_taped
 from .events.watch import with_derivatives
 from .fast_modes import FastModes
 from .integrator import Integrator
 from .loop_state import LoopState
-from .loops import Monitor, Run, run_bounded, run_monitored
+from .loops import Monitor, Run, run_monitored
 from .variational import Variation, generic_changes, unit_of
 
 Inputs = tuple[Integrator, LoopState]
-
-# JAX's own error for reverse mode through a `while_loop` would name no remedy.
-_NEEDS_BOUND = ForwardOnly(
-    "Reverse-mode differentiation needs a bound on the number of steps, and that number is not "
-    "known while tracing, because the steps are adaptive or h or t_span is traced. Pass "
-    "max_steps=... to solve, or use forward mode (jax.jvp, jax.jacfwd)."
-)
 
 
 @eqx.filter_custom_jvp
@@ -69,7 +62,7 @@ def _integrate_jvp(
             state = state._replace(log=state.log._replace(origins=state.log.points))
         run = Run.starting(integrator, state)
         if attempts is None:
-            run = run_monitored(integrator, run, monitor, always_land=True)
+            run = run_taped(integrator, run, monitor)
         else:
             run = run_bounded(integrator, run, attempts, monitor)
         state = _with_tangent(run.state, None)
@@ -85,12 +78,7 @@ def _integrate_jvp(
         return run._replace(state=state)
 
     run, tangent = eqx.filter_jvp(differentiable, primals[:2], tangents)
-    tangent = _tie_missing_states(run, tangent, tangents)
-    if attempts is None:
-        tangent = jax.tree.map(
-            lambda x: tagged(x, _NEEDS_BOUND) if eqx.is_inexact_array(x) else x, tangent
-        )
-    return run, tangent
+    return run, _tie_missing_states(run, tangent, tangents)
 
 
 def _plan_variation(
@@ -115,7 +103,7 @@ def _plan_variation(
     if not isinstance(system, FieldSystem):
         return Variation(parameters, None), unit * system.metric.perturbation(start.y), tangents
 
-    span = jnp.abs(integrator.targets[-1] - integrator.t0)
+    span = jnp.abs(integrator.targets.end - integrator.t0)
     most = jnp.inf if integrator.last_step is None else integrator.last_step - start.steps
     modes = FastModes.of(system, integrator.method, controller, start.t, start.y, span, most)
     direction = modes.direction(start.y)

@@ -1,26 +1,28 @@
 """One attempted step towards an output time, and what is saved there. `loops` repeats them.
 
-The main steps of a run never depend on the output times. A time that falls inside a main step is
-reached by a shorter step from the start of that one, which is called an output step. Its result is
-saved, and the run then goes on from the main steps. So every saved state has the order of the
-method and its conserved energy, as no interpolant would.
+The main steps of a run never depend on the output times. The states at the times within an adaptive
+step come from the method's interpolant, if it has one. Otherwise, or if that is not accurate enough,
+each time is reached by a shorter step from the start of the main one, which is called an output
+step. Its result is saved, and the run then goes on from the main steps. So is the end of the run.
 """
 
 import functools
-from typing import NamedTuple
+from typing import cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
+from ..methods.interpolant import Interpolant, Output
 from ..methods.method import Method
-from ..methods.step import Count, Flag, Interval, code_unless, within
+from ..methods.step import Count, Flag, Interval, Step, code_unless, within
 from ..results.status import Code
 from ..systems import invariants
 from ..systems.system import Scalar, System
 from ..tracing.staging import Staged
 from ..tracing.transforms import batch_max, select, without_derivative
+from .adaptive import AdaptiveSteps
 from .controller import Attempt, Controller, Proposal
 from .events.after_step import Cuts, after_step
 from .events.event import StagedEvents
@@ -28,16 +30,8 @@ from .events.watch import Stepper
 from .global_error import with_step
 from .jumps import Jumps
 from .loop_state import LoopState
+from .outputs import Index, Outputs, Saved, Targets, interpolate
 from .step_state import StepState
-
-
-class Saved(NamedTuple):
-    """What is saved at one output time."""
-
-    y: PyTree[Array]
-    energy: Scalar
-    energy_error: Scalar
-    valid: Flag
 
 
 class Integrator(eqx.Module):
@@ -52,48 +46,49 @@ class Integrator(eqx.Module):
     #: The user's time at which that of the loop is zero, or None if the equation reads the time.
     origin: Scalar | None
     t0: Scalar
-    #: The output times, and then the end time.
-    targets: Float[Array, " saves+1"]
+    targets: Targets
     #: The value of `StepState.steps` at which the run gives up.
     last_step: Int[Array, ""] | None
     #: A direction as rough as any in which the initial fields can be differentiated, if known.
     initial_change: Float[Array, "*grid"] | None
     #: Whether the last state is saved wherever the run ends, which a terminal event may decide.
     saves_end: bool = eqx.field(static=True)
+    #: Whether outputs come from the method's interpolant.
+    interpolates: bool = eqx.field(static=True)
 
     @property
     def stepper(self) -> Stepper:
         return Stepper(self.system, self.method, self.controller)
 
-    @property
-    def saves(self) -> int:
-        return len(self.targets) - 1
-
     def users_time(self, t: Float[Array, "*times"]) -> Float[Array, "*times"]:
         return t if self.origin is None else self.origin + t
 
-    def pending(self, loop: LoopState, target: Scalar, *, always_land: bool) -> Flag:
-        """Whether another step is needed to reach `target`.
-
-        With `always_land`, a target at the end of a main step still takes an output step. Its
-        length is zero, but it carries the derivative with respect to the output time.
-        """
+    def pending(self, loop: LoopState, target: Scalar) -> Flag:
+        """Whether another step is needed to reach `target`."""
         going = (loop.code == Code.OK) & ~loop.arrived & ~loop.current.stopped
-        return going if always_land else going & self._is_apart(loop.current, target)
+        return going & self._is_apart(loop.current, target)
 
-    def has_room(self, state: StepState, target: Scalar) -> Flag:
-        """Whether the next step from `state` ends no later than `target`."""
-        return self._fits(state, self._next_step(state)[0].end, target)
+    def has_room(self, loop: LoopState, target: Scalar) -> Flag:
+        """Whether the next step on the way to `target` need not be cut short for it."""
+        state = loop.current
+        return self._fits(state, self._next_step(state)[0].end, self._aim(loop, target))
 
-    def advance(self, loop: LoopState, target: Scalar, active: Flag) -> LoopState:
-        """Attempt one step towards `target`. The result is meaningless unless `active`."""
-        start = loop.whole_current
+    def advance(
+        self, loop: LoopState, outputs: Outputs, active: Flag, *, bounded: bool = False
+    ) -> tuple[LoopState, Outputs]:
+        """Attempt one step towards the next target. The state is meaningless unless `active`.
+
+        A target at the current time takes an output step too. Its length is zero, but it carries
+        the derivative with respect to that time. Reverse mode needs inner loops to be `bounded`.
+        """
+        start, target = loop.whole_current, self.targets.at(outputs.upcoming)
+        aim = self._aim(loop, target)
         active &= ~start.stopped
         (end, length, regular), cuts, limits = self._next_step(start)
-        # A main step that does not fit before the target gives way to an output step.
-        apart, fits = self._is_apart(start, target), active & self._fits(start, end, target)
+        # A main step that does not fit before the aim gives way to an output step.
+        apart, fits = self._is_apart(start, aim), active & self._fits(start, end, aim)
         # Finished members of a batch take steps of length zero, which delay no other member.
-        gap = jnp.where(active, target - start.t, 0.0)
+        gap = jnp.where(active, aim - start.t, 0.0)
         gap = jnp.where(apart, gap, gap - jax.lax.stop_gradient(gap))
         end, length = select(fits, (end, length), (start.t + gap, gap))
         cut = cuts.jump | cuts.surface | cuts.stop | ~fits
@@ -124,7 +119,7 @@ class Integrator(eqx.Module):
                 cuts=cuts,
                 since=self.t0,
                 active=active,
-                recording=(loop.on_main & fits) | (target == self.targets[-1]),
+                recording=(loop.on_main & fits) | (aim == self.targets.end),
             )
         state, accepted, code, step = attempt
         if (violation := self._violation(state)) is not None:
@@ -133,23 +128,31 @@ class Integrator(eqx.Module):
         if self.last_step is not None:
             spent = apart & ~start.stopped & (start.steps + loop.rejected >= self.last_step)
             state, code = select(spent, (start, jnp.int32(Code.MAX_STEPS)), (state, code))
-        return loop.moved_to(state, loop.on_main & fits)._replace(
-            arrived=(accepted & ~fits) | state.stopped,
+        on_main, arrived, lands = loop.on_main & fits, accepted & ~fits, loop.lands
+        if self.interpolates:
+            passes = active & accepted & (code == Code.OK) & (aim != target)
+            outputs, failed, is_done = self._interpolate(
+                start, interval, step, outputs, passes, bounded
+            )
+            # A step with outputs left over is taken again, after output steps or with new room.
+            lands = failed | (lands & ~(accepted & on_main))
+            state, on_main = select(is_done, (state, on_main), (start, loop.on_main))
+            arrived &= is_done & ((aim == target) | (outputs.upcoming == self.targets.saves))
+        loop = loop.moved_to(state, on_main)._replace(
+            arrived=arrived | state.stopped,
+            lands=lands,
             code=code,
             attempts=loop.attempts + 1,
             rejected=loop.rejected + (~accepted & (code == Code.OK)).astype(int),
             iterations=loop.iterations + step.iterations.astype(int),
             log=log,
         )
+        return loop, outputs
 
     def save(self, loop: LoopState, target: Scalar) -> tuple[LoopState, Saved]:
         state, t = loop.current, time_for_energy(self.jumps, loop.current.t)
         values = self.system.state_at(state.y, state.t)
-        energy, hamiltonian = self.system.energies(state.y, t)
-        if self.jumps is not None:
-            # At a jump, the error is measured beyond it, but H is reported at the jump itself.
-            energy, _ = self.system.energies(state.y, state.t)
-        error, h = state.energy_error(hamiltonian), self.controller.unchecked_length(state)
+        (energy, error), h = self._energies(state), self.controller.unchecked_length(state)
         evidence = self.system, t, state.y, state.memory, h, error
         unstable = self.method.is_unstable(*jax.lax.stop_gradient(evidence))
         verdict = jnp.where(
@@ -170,9 +173,55 @@ class Integrator(eqx.Module):
         return None if self.jumps is None else self.jumps.piece(t).limits
 
     def blank_rows(self, loop: LoopState, rows: int | None = None) -> Saved:
-        _, saved = jax.eval_shape(Integrator.save, self, loop, self.targets[0])
+        _, saved = jax.eval_shape(Integrator.save, self, loop, self.targets.end)
         leading = () if rows is None else (rows,)
         return jax.tree.map(lambda leaf: jnp.zeros((*leading, *leaf.shape), leaf.dtype), saved)
+
+    def _aim(self, loop: LoopState, target: Scalar) -> Scalar:
+        """The time on which a step must end: the end of the run, if `target` can be interpolated."""
+        if not self.interpolates:
+            return target
+        state, end = loop.current, self.targets.end
+        is_between = self._is_apart(state, target) & self._is_before(target, end, state.h)
+        return jnp.where(is_between & ~loop.lands, end, target)
+
+    def _interpolate(
+        self,
+        start: StepState,
+        interval: Interval,
+        step: Step,
+        outputs: Outputs,
+        active: Flag,
+        bounded: bool,
+    ) -> tuple[Outputs, Flag, Flag]:
+        """Save the outputs within `step`. Say whether one has failed, and whether all are saved."""
+        system, end = self.system, interval.start + interval.length
+
+        def is_inside(index: Index) -> Flag:
+            return active & self._is_before(self.targets.at(index), end, start.h)
+
+        def interpolant() -> Interpolant:
+            controller = cast(AdaptiveSteps, self.controller)
+            allowance = controller.allowance(system, interval, start.y, start.y + step.increment)
+            return self.method.interpolant(system, interval, start.y, start.memory, step, allowance)
+
+        def row(t: Scalar, output: Output) -> Saved:
+            energy, error = self._energies(start.with_work(output.work)._replace(t=t, y=output.y))
+            valid = output.is_accurate & jnp.isfinite(error)
+            return Saved(self.row(t, system.state_at(output.y, t)), energy, error, valid)
+
+        outputs, failed = interpolate(
+            interpolant, row, self.targets, is_inside, interval, outputs, bounded=bounded
+        )
+        return outputs, failed, ~is_inside(outputs.upcoming)
+
+    def _energies(self, state: StepState) -> tuple[Scalar, Scalar]:
+        """The energy to report, and its error."""
+        energy, hamiltonian = self.system.energies(state.y, time_for_energy(self.jumps, state.t))
+        if self.jumps is not None:
+            # At a jump, the error is measured beyond it, but H is reported at the jump itself.
+            energy, _ = self.system.energies(state.y, state.t)
+        return energy, state.energy_error(hamiltonian)
 
     def _next_step(self, state: StepState) -> tuple[Proposal, Cuts, tuple[Scalar, Scalar] | None]:
         """The next main step, what has cut it short, and the times between which H is smooth."""
@@ -220,7 +269,10 @@ class Integrator(eqx.Module):
         return self._is_apart(state, target) & (overshoot <= self.controller.slack(target))
 
     def _is_apart(self, state: StepState, target: Scalar) -> Flag:
-        return (target - state.t) * jnp.sign(state.h) > self.controller.slack(target)
+        return self._is_before(state.t, target, state.h)
+
+    def _is_before(self, t: Scalar, later: Scalar, h: Scalar) -> Flag:
+        return (later - t) * jnp.sign(h) > self.controller.slack(later)
 
 
 def time_for_energy(jumps: Jumps | None, t: Scalar) -> Scalar:

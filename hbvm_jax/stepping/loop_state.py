@@ -28,6 +28,8 @@ class LoopState(NamedTuple):
     on_main: Flag
     #: Whether an output step has ended on the target.
     arrived: Flag
+    #: Whether interpolation has failed in the next main step, which then needs output steps.
+    lands: Flag
     code: Count
     attempts: Int[Array, ""]
     rejected: Int[Array, ""]
@@ -39,7 +41,8 @@ class LoopState(NamedTuple):
         cls, state: StepState, predictor: frozenset[str], code: Count, log: Log | None
     ) -> "LoopState":
         main, zero = _unshared(state, state.memory.keys() - predictor), jnp.zeros((), int)
-        return cls(main, state, jnp.bool_(True), jnp.bool_(False), code, zero, zero, zero, log)
+        yes, no = jnp.bool_(True), jnp.bool_(False)
+        return cls(main, state, yes, no, no, code, zero, zero, zero, log)
 
     @property
     def whole_main(self) -> StepState:

@@ -183,6 +183,7 @@ PAUSED_LOOP = Table(
     main=None,
     on_main=None,
     arrived=None,
+    lands=None,
     code=None,
 )
 #: The index of the next output time.

@@ -89,9 +89,10 @@ class Dynamics(eqx.Module):
 
     def rate(self, y: Modes, t: Scalar) -> Modes:
         """y′, the right-hand side of the equation."""
-        return self._rate_from(y, self.full_gradient(self.position(y), t))
+        return self.rate_from(y, self.full_gradient(self.position(y), t))
 
-    def _rate_from(self, y: Modes, gradient: Modes) -> Modes:
+    def rate_from(self, y: Modes, gradient: Modes) -> Modes:
+        """y′, if g has the value `gradient`."""
         return jnp.stack([self.flow(y[1]), -gradient]) if self.separable else self.flow(gradient)
 
 

@@ -13,6 +13,10 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PyTree, Shaped
 
 Tree = TypeVar("Tree")
 
+#: The derivative of a step keeps the values with this `checkpoint_name`, and computes the others
+#: again. They are its decisions, which could then differ, and the results of its iterations.
+KEPT = "kept"
+
 
 def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
@@ -98,6 +102,20 @@ def batch_max(value: Shaped[Array, ""]) -> Shaped[Array, ""]:
 @batch_max.def_vmap
 def _batch_max_rule(size: int, batched: list[bool], value: Array) -> tuple[Array, bool]:
     return batch_max(jnp.max(value)), False
+
+
+@custom_vmap
+def unless_alone(flag: Bool[Array, ""]) -> Bool[Array, ""]:
+    """`flag` under `vmap`, and otherwise true.
+
+    A loop that runs while `batch_max(flag)` then pays for a mask only if there is a batch.
+    """
+    return jnp.bool_(True)
+
+
+@unless_alone.def_vmap
+def _unless_alone_rule(size: int, batched: list[bool], flag: Array) -> tuple[Array, bool]:
+    return flag, True
 
 
 def times(factor: ArrayLike, array: Array) -> Array:

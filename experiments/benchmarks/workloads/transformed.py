@@ -95,7 +95,7 @@ def gradient() -> Workload:
 
     starts = {(10, 8): 91}, {}
     tuned = library.tuned_ladders(runner, *starts), library.tuned_ladders(prober, *starts)
-    default = derivative(partial(library.with_tol, max_steps=128))
+    default = derivative(library.with_tol)
     forward = dopri8(diffrax.ForwardMode(), None, jax.jacfwd)
     # A checkpoint at every step: nothing is computed more than twice.
     reverse = dopri8(diffrax.RecursiveCheckpointAdjoint(1024), 1024)

@@ -11,10 +11,11 @@ from ...spaces import calculus
 from ...systems.fields.field import FieldSystem
 from ...systems.fields.schrodinger import Schrodinger
 from ...systems.particles.poisson import PoissonSystem
-from ...systems.system import Dynamics, Modes, Scalar
+from ...systems.system import Dynamics, Modes, Scalar, System
 from ...tracing import arguments
 from ...tracing.transforms import largest, replace
 from ..error_estimator import ErrorEstimator
+from ..interpolant import Allowance
 from ..legendre import Quadrature, Rows, continuation, mix_once, quadrature
 from ..method import Method, Traits
 from ..rounding import exact_product
@@ -23,6 +24,7 @@ from .defect import DefectEstimator
 from .field_defect import FieldDefectEstimator
 from .field_stages import FieldEquation
 from .implicit import solve_stages
+from .interpolant import Polynomial
 from .iterations import FixedPoint, ImpatientFixedPoint, Iteration, Newton
 from .line_integrals import first_memory, solve_conserving
 from .poisson_stages import PoissonEquation
@@ -32,6 +34,8 @@ from .turning_frame import InTurningFrame
 # Above this many unknowns, a dense Jacobian is formed only if the user asks for Newton's method.
 _LARGEST_JACOBIAN = 2000
 _TYPICAL_ITERATIONS = 8
+# The share of tol that the iteration may leave in an interpolant, and in its derivative.
+_OUTPUT_SHARE = 0.03
 # Where coefficients vary, the shortest waves converge slowly, and a gradient often starts from
 # them. Polynomial spaces always have such waves, so that a shorter step needs as many iterations.
 _ITERATIONS_FOR_ROUGH_DATA = 1000
@@ -93,6 +97,10 @@ class HBVM(Method):
             solves_linear_part=not isinstance(self.iteration, FixedPoint),
             forces_per_step=_TYPICAL_ITERATIONS * self.s,
             unknowns=self.s,
+            # An interpolant would lose the further invariants that the end of a step has.
+            interpolates=self.k > self.s
+            and system.invariants is None
+            and not isinstance(system, PoissonSystem),
             predictor=frozenset({"remainder", "length"}),
         )
 
@@ -142,6 +150,25 @@ class HBVM(Method):
             return super().dense_output(system, interval, y, step)
         equation, coefficients, remainder = step.details
         return equation.h * equation.state_rates(coefficients, remainder)
+
+    def interpolant(
+        self,
+        system: System,
+        interval: Interval,
+        y: Modes,
+        memory: Memory,
+        step: Step[Solved],
+        allowance: Allowance,
+    ) -> Polynomial:
+        s = min(max(2 * self.s, 6), _HIGHEST_DEGREE)
+        finer, tol = replace(self, k=max(self.k, s), s=s), _OUTPUT_SHARE * allowance.relative
+        interval = interval._replace(iteration_tol=tol, tangent_tol=tol)
+        memory = jax.lax.stop_gradient(step.memory)
+        equation = finer._equation(system, interval, y, jnp.zeros_like(y), memory, adaptive=True)
+        known, fixed = memory["remainder"], jax.lax.stop_gradient(equation)
+        predicted = fixed.predicted_remainder(jnp.concatenate([known, fixed.zeros()[len(known) :]]))
+        root = solve_stages(equation, predicted, iterations=finer._iterations(equation, True))
+        return Polynomial(equation, root, allowance)
 
     def _step(
         self,

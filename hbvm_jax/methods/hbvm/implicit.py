@@ -13,10 +13,11 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.ad_checkpoint import checkpoint_name
 
 from ...results.status import Code
 from ...systems.system import Scalar
-from ...tracing.transforms import epsilon, one_or_nan, replace
+from ...tracing.transforms import KEPT, epsilon, one_or_nan, replace
 from ..legendre import Rows
 from ..step import Flag
 from .convergence import Root
@@ -56,6 +57,9 @@ def iterate(
 ) -> Root:
     """Iterate from `guess` to round-off, or to a relative `tolerance`. This has no derivative."""
     norm = equation.stage_norm()._replace(tolerance=tolerance)
+    if (tol := equation.interval.iteration_tol) is not None:
+        # This one is relative to the motion, since the position may be far from the origin.
+        norm = norm._replace(base=norm.base * jnp.minimum(16 * epsilon() / tol, 1.0), tolerance=tol)
     return iteration.solve(equation, precondition, equation.evaluate, guess, remainder, norm)
 
 
@@ -80,6 +84,7 @@ def _solve_stages_jvp(
 ) -> tuple[Root, Root]:
     equation, predicted = primals
     root = solve_stages(for_outer_derivatives(equation), predicted, iterations=iterations)
+    root = checkpoint_name(root, KEPT)
     return root, tangent_of_root(equation, tangents[0], root, iterations)
 
 

@@ -15,7 +15,7 @@ from ...systems.system import Modes, Scalar
 from ...tracing.transforms import select, without_derivative
 from ..rounding import add_compensated
 from ..step import Interval, Memory, Step, code_unless
-from .invariants import levels_at, round_off
+from .invariants import Levels, levels_at, round_off
 from .projection import Target, project
 from .schemes import Work
 
@@ -39,35 +39,40 @@ def first_memory(system: FieldSystem, t: Scalar, y: Modes) -> Memory:
     }
 
 
-def projected_step(
-    system: FieldSystem, interval: Interval, y: Modes, end: Modes, works: Work, memory: Memory
-) -> tuple[Step[None], Sizes]:
-    """Project the step from `y` to `end`. Return it, and how far `end` was from the level set."""
-    (work, gross_work), t = works, interval.time(1.0)
+def target_after(
+    system: FieldSystem, interval: Interval, y: Modes, end: Modes, memory: Memory
+) -> tuple[Target, tuple[Levels, Levels]]:
+    """The target of a step from `y` to `end` that does no work, and its levels in two parts."""
+    t = interval.time(1.0)
     # The target is written as the levels at `y` plus a constant, so that it has their derivative.
     before = levels_at(system, interval.time(0.0), y)
     noise = round_off(*without_derivative((system, t, end, before)))
-    kept = memory["levels"], memory["level_compensation"]
+    kept, zeros = (memory["levels"], memory["level_compensation"]), jnp.zeros_like(before)
     deficit = jax.lax.stop_gradient((kept[0] - before) + kept[1])
     # A level is no better known than when it was measured, as it was at a small wave's crest.
     worst = jnp.maximum(noise, memory["level_noise"])
     is_round_off = jnp.abs(deficit) <= _MOST_DEFICIT * worst
-    deficit, noise = select(is_round_off, (deficit, worst), (jnp.zeros_like(deficit), noise))
-    target = Target(system, t, (before + deficit).at[-1].add(work), noise, deficit, gross_work)
-    projection = project(target, end)
+    deficit, noise = select(is_round_off, (deficit, worst), (zeros, noise))
+    target = Target(system, t, before + deficit, noise, deficit, jnp.zeros_like(t))
+    return target, select(is_round_off, kept, (before, zeros))
+
+
+def projected_step(
+    system: FieldSystem, interval: Interval, y: Modes, end: Modes, works: Work, memory: Memory
+) -> tuple[Step[None], Sizes]:
+    """Project the step from `y` to `end`. Return it, and how far `end` was from the level set."""
+    target, kept = target_after(system, interval, y, end, memory)
+    work, projection = works[0], project(target.with_work(works), end)
 
     change = jax.lax.stop_gradient(system.metric.sizes(end - y))
     applies = jnp.sum(projection.distance) <= _MOST_CORRECTION * jnp.sum(change)
     end, work = select(applies, (projection.y, work + projection.work), (end, work))
     removed = memory["removed"] + jnp.where(applies, projection.defect, 0.0)
-    zeros = jnp.zeros_like(before)
-    levels, dropped = add_compensated(
-        *select(is_round_off, kept, (before, zeros)), zeros.at[-1].set(work)
-    )
+    levels, dropped = add_compensated(*kept, jnp.zeros_like(target.levels).at[-1].set(work))
     memory = {
         "levels": levels,
         "level_compensation": dropped,
-        "level_noise": noise,
+        "level_noise": target.noise,
         "removed": removed,
         "most_removed": jnp.maximum(memory["most_removed"], jnp.abs(removed)),
     }

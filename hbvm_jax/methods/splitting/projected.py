@@ -17,11 +17,13 @@ from ...systems.system import Dynamics, Modes, Scalar, System
 from ...tracing.sines import cosine_and_sine
 from ...tracing.transforms import epsilon, replace, times, without_derivative
 from ..error_estimator import ErrorEstimate, ErrorEstimator, LocalError
+from ..interpolant import Allowance
 from ..method import Method, Traits
 from ..step import Count, Flag, Interval, Memory, Step
 from ..step_doubling import StepDoubling, divide_error
 from .flows import flows_of
 from .force_gradient import KICKS, ForceGradient, LinearFit
+from .interpolant import Marching
 from .levels import first_memory, projected_step
 from .resonance import is_resonant
 from .schemes import Composition, Scheme, weights
@@ -53,7 +55,12 @@ class ProjectedSplitStep(Method):
         field = cast(FieldSystem, system)
         stages = KICKS if self._has_force_gradient(field) else weights(field, self.order)[1]
         forces = len(stages) * (MOST_SUBSTEPS // 2 if self.is_adaptive else 1)
-        return Traits(conserves_energy=True, conserves_invariants=True, forces_per_step=forces)
+        return Traits(
+            conserves_energy=True,
+            conserves_invariants=True,
+            forces_per_step=forces,
+            interpolates=True,
+        )
 
     def start(self, system: Dynamics, t: Scalar, y: Modes) -> Memory:
         return first_memory(cast(FieldSystem, system), t, y)
@@ -80,6 +87,18 @@ class ProjectedSplitStep(Method):
         if not self.is_adaptive:
             return super().dense_output(system, interval, y, step)
         return polynomial_through(self.scheme(system, interval, y), interval, y, step.increment)
+
+    def interpolant(
+        self,
+        system: System,
+        interval: Interval,
+        y: Modes,
+        memory: Memory,
+        step: Step,
+        allowance: Allowance,
+    ) -> Marching:
+        scheme = self.scheme(system, interval, y)
+        return Marching(scheme, interval, _count(interval), y, y + step.increment, memory)
 
     def is_unstable(
         self, system: System, t: Scalar, y: Modes, memory: Memory, h: Scalar, error: Scalar

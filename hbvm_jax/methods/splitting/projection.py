@@ -22,6 +22,7 @@ from ...systems.system import Modes, Scalar
 from ...tracing.transforms import epsilon, select
 from ..step import Count, Flag
 from .invariants import Levels, energy_metric, gradients_at, levels_at
+from .schemes import Work
 
 # Newton's method converges only linearly where the level set shrinks to a point.
 _MOST_ITERATIONS = 50
@@ -41,6 +42,9 @@ class Target(NamedTuple):
     deficit: Levels
     #: The sum of the absolute values of the terms in the work of the step.
     gross_work: Scalar
+
+    def with_work(self, work: Work) -> "Target":
+        return self._replace(levels=self.levels.at[-1].add(work[0]), gross_work=work[1])
 
 
 class Projection(NamedTuple):

@@ -41,16 +41,8 @@ def take_substeps(scheme: Scheme[State], interval: Interval, y: Modes, count: Co
     def part(offset: Scalar, length: Scalar) -> Interval:
         return Interval(interval.start + offset * h, length, interval.limits)
 
-    # Without the barrier, XLA computes the propagators again in every substep.
-    propagators = jax.lax.optimization_barrier(scheme.propagators(h))
-
-    def substep(index: Count, carry: tuple[State, Work]) -> tuple[State, Work]:
-        here = part(index.astype(y.dtype), h)
-        state, work = scheme.advance(carry[0], propagators, here, unroll=scheme.unrolls)
-        return state, carry[1] + work
-
-    first = scheme.initial_state(interval, y), jnp.zeros(2, y.dtype)
-    base, work = _bounded_loop(substep, count - 1, first)
+    first = scheme.initial_state(interval, y)
+    base, work = equal_substeps(scheme, interval, h, count - 1, first, MOST_SUBSTEPS - 1)
 
     def last(
         states: tuple[State, State], row: Float[Array, "2"]
@@ -69,6 +61,21 @@ def take_substeps(scheme: Scheme[State], interval: Interval, y: Modes, count: Co
     # The run continues from the whole substep, because the errors of equal substeps largely cancel.
     end = scheme.modes_of(whole)
     return Substeps(end, work + works[2], scheme.modes_of(finer) - end, 2 * angles[1])
+
+
+def equal_substeps(
+    scheme: Scheme[State], interval: Interval, h: Scalar, count: Count, state: State, most: int
+) -> tuple[State, Work]:
+    """Take `count` substeps of length `h`, at `most` so many, from the start of `interval`."""
+    # Without the barrier, XLA computes the propagators again in every substep.
+    propagators = jax.lax.optimization_barrier(scheme.propagators(h))
+
+    def substep(index: Count, carry: tuple[State, Work]) -> tuple[State, Work]:
+        here = Interval(interval.start + index.astype(h.dtype) * h, h, interval.limits)
+        state, work = scheme.advance(carry[0], propagators, here, unroll=scheme.unrolls)
+        return state, carry[1] + work
+
+    return _bounded_loop(substep, count, most, (state, jnp.zeros(2, h.dtype)))
 
 
 def polynomial_through(
@@ -90,7 +97,9 @@ def polynomial_through(
     return mix(fit, jnp.concatenate([changes, increment[None]]))
 
 
-def _bounded_loop(body: Callable[[Count, Carry], Carry], count: Count, carry: Carry) -> Carry:
+def _bounded_loop(
+    body: Callable[[Count, Carry], Carry], count: Count, most: int, carry: Carry
+) -> Carry:
     """A `fori_loop` that can be differentiated in reverse mode although `count` is traced."""
 
     @jax.checkpoint
@@ -100,7 +109,7 @@ def _bounded_loop(body: Callable[[Count, Carry], Carry], count: Count, carry: Ca
 
         return jax.lax.cond(index < batch_max(count), taken, lambda carry: carry, carry), None
 
-    return jax.lax.scan(masked_step, carry, jnp.arange(MOST_SUBSTEPS - 1, dtype=count.dtype))[0]
+    return jax.lax.scan(masked_step, carry, jnp.arange(most, dtype=count.dtype))[0]
 
 
 def _turning_angle(flows: Flows[State], first: State, middle: State, last: State) -> Scalar:

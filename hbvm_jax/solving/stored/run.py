@@ -13,7 +13,7 @@ from ...results import Solution
 from ...results.accuracy import Accuracy
 from ...results.status import Code, Status
 from ...runtime.signals import DeferredSignals, python_handlers
-from ...stepping.integrator import Saved
+from ...stepping.outputs import Saved
 from ...storage.manifest import RUN_MANIFEST
 from ...storage.paths import local_path
 from ...storage.run_store.folder import Folder
@@ -79,17 +79,16 @@ def as_begun(system: System, folder: str | os.PathLike[str]) -> tuple[System, Be
 
 def _complete(sliced: SlicedRun, store: RunStore, signals: DeferredSignals, progress: bool) -> None:
     """Run from the last checkpoint, or from the start, to the end."""
-    request, saves = sliced.request, sliced.integrator.saves
+    request = sliced.request
     decomposition = request.decomposition
     store.prepare(_unfinished(sliced), sliced.run.saved.y)
     if (arrays := store.checkpoint()) is not None:
         sliced.run = restored(sliced.integrator, sliced.run, arrays, decomposition)
-    first, due = int(sliced.run.upcoming), 0.0
-    for _ in sliced.slices(progress):
-        first, begun = int(sliced.run.upcoming), first
+    due = 0.0
+    for rows in sliced.slices(progress):
         saved, state = sliced.run.saved, sliced.run.state
-        count = int(np.sum(np.asarray(saved.valid)[: min(first, saves) - begun]))
-        store.write_states(begun, count, saved.y, saved.energy, saved.energy_error)
+        count = int(np.sum(np.asarray(saved.valid)[rows]))
+        store.write_states(sliced.first + rows.start, count, rows.start, *saved[:3])
         if sliced.is_finished or not state.on_main or int(state.code) != Code.OK:
             continue
         signal, is_due = sliced.processes.largest(signals.pending, time.monotonic() >= due)
@@ -103,14 +102,14 @@ def _complete(sliced: SlicedRun, store: RunStore, signals: DeferredSignals, prog
             signals.deliver(signal)
 
     energy, error, valid = store.energies()
-    store.write_result(*sliced.result(sliced.run._replace(saved=Saved(None, energy, error, valid))))
+    store.write_result(*sliced.result(Saved(None, energy, error, valid)))
 
 
 def _unfinished(sliced: SlicedRun) -> Solution:
     """The solution before its first saved state, with arrays that take no memory."""
     request = sliced.request
     saved = jax.eval_shape(
-        lambda x, state: x.blank_rows(state, x.saves), sliced.integrator, sliced.run.state
+        lambda x, state: x.blank_rows(state, sliced.saves), sliced.integrator, sliced.run.state
     )
     run = sliced.run._replace(saved=saved)
     shapes, _ = jax.eval_shape(finish, request, sliced.integrator, sliced.origin, run)

@@ -115,11 +115,15 @@ def metadata(
 
 
 def write(
-    targets: list[zarr.Array], sources: list[Any], processes: Processes, times: range | None = None
+    targets: list[zarr.Array],
+    sources: list[Any],
+    processes: Processes,
+    times: range | None = None,
+    offset: int = 0,
 ) -> None:
     """Write `sources` to `targets`, with each process writing its own shards.
 
-    If `times` is given, the first entries of each source go to those indices of its target.
+    If `times` is given, the entries of each source from `offset` on go to those indices.
     """
     aligned = all(
         n == whole or n % chunk == 0
@@ -134,7 +138,7 @@ def write(
         with processes.together():
             if turn == processes.rank:
                 for target, source in zip(targets, sources, strict=True):
-                    _write_shards(target, source, processes, times)
+                    _write_shards(target, source, processes, times, offset)
 
 
 def inline(array: Any) -> Outline | None:
@@ -153,11 +157,14 @@ def from_inline(outline: Outline) -> np.ndarray:
 
 
 def _write_shards(
-    target: zarr.Array, source: Any, processes: Processes, times: range | None
+    target: zarr.Array, source: Any, processes: Processes, times: range | None, offset: int
 ) -> None:
     for index, values in _own_shards(source, processes):
         if times is not None:
-            index, values = (slice(times.start, times.stop), *index[1:]), values[: len(times)]
+            index, values = (
+                (slice(times.start, times.stop), *index[1:]),
+                values[offset:][: len(times)],
+            )
         target[index] = as_array(values)
 
 

@@ -106,22 +106,27 @@ class RunStore:
         with self._processes.together():
             self._saved = self._folder.saved()
 
-    def write_states(self, first: int, count: int, ys: PyTree[Array], *energies: Array) -> None:
-        """Write `count` states, energies and energy errors, from the saved time `first` on."""
+    def write_states(
+        self, first: int, count: int, offset: int, ys: PyTree[Array], *energies: Array
+    ) -> None:
+        """Write `count` states, energies and energy errors, from the saved time `first` on.
+
+        They lie in the arrays from the row `offset` on.
+        """
         if count == 0:
             return
         times, outline = range(first, first + count), self._outline
         # A resumed run writes some states for the second time.
         saved = max(self._saved, times.stop)
-        energy, error = (np.asarray(x)[:count] for x in energies)
+        energy, error = (np.asarray(x)[: offset + count] for x in energies)
         with self._processes.together():
             targets = self._series(outline["energy"], outline["energy_error"], revision=saved)
             start = [np.asarray(x[0]) for x in (targets if first else (energy, error))]
             others = self._series(*leaves(outline["ys"]), outline["work"], revision=saved)
         work = (energy - error) - (start[0] - start[1])
         sources = [*jax.tree.leaves(ys), work, error]
-        arrays.write([*others, targets[1]], sources, self._processes, times)
-        arrays.write(targets[:1], [energy], self._processes, times)
+        arrays.write([*others, targets[1]], sources, self._processes, times, offset)
+        arrays.write(targets[:1], [energy], self._processes, times, offset)
         with self._processes.together():
             self._commit(saved=saved)
         self._saved = saved

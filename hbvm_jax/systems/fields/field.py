@@ -320,7 +320,7 @@ class FieldSystem(System):
             values = self.to_values(self.position(y))
             rates = self.to_values(self.flow(y[1])) if self.separable else values
             gradient += self.to_modes(self.nonconservative(values, rates, t))
-        return self._rate_from(y, gradient)
+        return self.rate_from(y, gradient)
 
     def energies(self, y: Modes, t: Scalar) -> tuple[Scalar, Scalar]:
         field, inner = self.position(y), self.metric.inner

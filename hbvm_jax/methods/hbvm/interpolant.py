@@ -1,0 +1,112 @@
+"""States within a step of HBVM that are as accurate as its end.
+
+The step's own polynomial has the order s + 1 between its ends, where the end has 2s. So the stage
+equations are solved again with twice the degree. That starts from the step's own forces and stops
+at `tol`, and so needs few iterations. The last coefficients show the error of the new polynomial.
+
+Each state is then moved onto its level of the energy. The direction is a combination of the first
+coefficients of y′, which needs no norm and keeps every linear invariant: compare Calvo,
+Hernández-Abreu, Montijano and Rández, On the preservation of invariants by explicit Runge-Kutta
+methods, SIAM J. Sci. Comput. 28 (2006). The run itself never goes on from such a state.
+"""
+
+from typing import cast
+
+import jax
+import jax.numpy as jnp
+
+from ...results.status import Code
+from ...systems.system import Modes, Scalar, System
+from ...tracing.transforms import epsilon, fraction, without_derivative
+from ..interpolant import Allowance, Interpolant, Output
+from ..legendre import Rows, integrals, mix, mix_once
+from ..step import Count, Flag
+from .convergence import Root
+from .oscillations import Oscillations
+from .stages import StageEquation
+
+# The integral of a Legendre polynomial of high degree stays below this.
+_INTEGRAL = 0.15
+# The number of coefficients of y′ that span the direction of the projection.
+_DIRECTIONS = 3
+# Each of Newton's iterations squares the error in the energy, which starts below tol.
+_MOST_ITERATIONS = 4
+
+
+class Polynomial(Interpolant[None]):
+    """`root` solves the `equation` of the higher degree."""
+
+    def __init__(self, equation: StageEquation, root: Root, allowance: Allowance) -> None:
+        system = self._system = cast(System, equation.system)
+        self._interval, self._y, self._allowed = (
+            equation.interval,
+            equation.start[0],
+            allowance.sizes,
+        )
+        self._rates = equation.h * equation.state_rates(*root[:2])
+        self._directions = jax.lax.stop_gradient(self._rates[:_DIRECTIONS])
+        last = _INTEGRAL * self._rates[-4:]
+        self._oscillations = Oscillations.of(equation, root.byproduct)
+        if (fast := self._oscillations) is not None:
+            self._rates, last = fast.merged(self._rates, fast.rates), fast.merged(last, fast.errors)
+        error = _next_term(system.metric.sizes(jax.lax.stop_gradient(last)))
+        self._is_resolved = (root.code == Code.OK) & jnp.all(error <= self._allowed)
+
+        rule = equation.rule
+        power = equation.power(equation.stages(system.to_values(root.value), rule), rule)
+        self._power = None if power is None else equation.h * mix(rule.project, power)
+        fixed, y, t = without_derivative((system, self._y, equation.t))
+        self._energy = fixed.energies(y, t)[1]
+        self._noise = epsilon() * (jnp.abs(self._energy) + fixed.energy_scale(y, t))
+
+    def start(self) -> None:
+        return None
+
+    def at(self, cursor: None, elapsed: Scalar) -> tuple[None, Output]:
+        length = self._interval.length
+        c = elapsed / jnp.where(length == 0, 1.0, length)
+        weights = integrals(c, len(self._rates))
+        change = mix_once(weights[None], self._rates)[0]
+        if self._oscillations is not None:
+            change += self._oscillations.change(c)
+        work = jnp.zeros_like(c) if self._power is None else jnp.sum(weights * self._power)
+        y = self._y + change
+        # The correction is within the error of y, and its derivative within that of y's.
+        correction, is_level = self._projection(
+            *jax.lax.stop_gradient((y, self._interval.time(c), self._energy + work))
+        )
+        return None, Output(y + correction, work, self._is_resolved & is_level)
+
+    def _projection(self, y: Modes, t: Scalar, level: Scalar) -> tuple[Modes, Flag]:
+        """The change that gives `y` the energy `level`, and whether it does so."""
+        system, rows = without_derivative(self._system), self._directions
+        Carry = tuple[Modes, Scalar, Flag, Count]
+
+        def iterate(carry: Carry) -> Carry:
+            change, first, _, count = carry
+            defect = system.energies(y + change, t)[1] - level
+            gradient = system.energy_gradient(y + change, t)
+            slopes = jax.vmap(system.metric.inner, (0, None))(rows, gradient)
+            steepest = jnp.maximum(jnp.max(jnp.abs(slopes)), jnp.finfo(t.dtype).tiny)
+            weights = slopes / steepest
+            length = defect / (steepest * jnp.maximum(jnp.sum(weights**2), 1.0))
+            length = jnp.where(jnp.abs(defect) > self._noise, length, 0.0)
+            change -= length * mix_once(weights[None], rows)[0]
+            # The next defect is this one times the relative change of the direction's slope.
+            is_done = jnp.abs(defect * length) <= self._noise / 16
+            return change, jnp.where(count == 0, defect, first), is_done, count + 1
+
+        start = jnp.zeros_like(y), jnp.zeros_like(t), jnp.bool_(False), jnp.int32(0)
+        change, defect, is_done, _ = jax.lax.while_loop(
+            lambda carry: ~carry[2] & (carry[3] < _MOST_ITERATIONS), iterate, start
+        )
+        applies = is_done & jnp.all(system.metric.sizes(change) <= self._allowed)
+        # If the terms of H cancel, as in 1 − cos u, no small change can remove its round-off.
+        noise = 16 * (self._noise + epsilon() * system.metric.volume(system.position(y)))
+        return jnp.where(applies, change, 0.0), applies | (jnp.abs(defect) <= noise)
+
+
+def _next_term(sizes: Rows) -> Modes:
+    """Extrapolate the last four terms of a series, in pairs since every other one may vanish."""
+    earlier, later = sizes[0] + sizes[1], sizes[2] + sizes[3]
+    return later * jnp.sqrt(fraction(later, earlier))
