@@ -29,7 +29,7 @@ class Interval(NamedTuple):
     regular: Flag | bool = False
     #: How many steps the run has taken before this one.
     steps_before: Int[Array, ""] | None = None
-    #: The relative error that the innermost derivative of the step may have, if not round-off.
+    #: The relative error that a derivative of the step may have, if not round-off.
     tangent_tol: Scalar | None = None
     #: The relative error at which an iteration may stop, if not round-off.
     iteration_tol: Scalar | None = None

@@ -15,7 +15,6 @@ from ..methods.error_estimator import ErrorEstimate
 from ..methods.interpolant import Allowance
 from ..methods.method import Method
 from ..methods.step import Flag, Interval, Memory, Step
-from ..systems.fields.field import FieldSystem
 from ..systems.metric import Sizes
 from ..systems.system import Modes, Scalar, System
 from ..tracing.transforms import KEPT, epsilon, largest, select, without_derivative
@@ -26,7 +25,7 @@ from .step_state import StepState
 from .tolerance import Change, Tolerance
 from .variational import Variation
 
-# The share of tol that the iteration may leave in `StepState.tangent`, which only sets the steps.
+# The share of tol that the iteration may leave in a derivative of a step.
 _TANGENT_SHARE = 1e-3
 # An output within a step may be off by this many roundings, whatever tol is.
 _OUTPUT_ROUNDINGS = 32
@@ -60,8 +59,10 @@ class AdaptiveSteps(Controller):
         end: Scalar,
         cut: Flag,
     ) -> Attempt:
+        tangent_tol = jnp.minimum(_TANGENT_SHARE * self.tolerance.relative, epsilon() ** 0.25)
+
         def checked_step(system: System, y: Modes) -> tuple[Step, Any]:
-            part = interval._replace(tangent_tol=self._tangent_tol(system, state))
+            part = interval._replace(tangent_tol=tangent_tol)
             estimator = method.error_estimator(system)
             return estimator.checked_step(part, y, state.compensation, state.memory)
 
@@ -130,12 +131,6 @@ class AdaptiveSteps(Controller):
         relative = jnp.maximum(self.tolerance.relative, _OUTPUT_ROUNDINGS * epsilon())
         sizes = relative * self.tolerance.amplitudes(system, change)
         return Allowance(relative, jnp.maximum(sizes, self.tolerance.absolute))
-
-    def _tangent_tol(self, system: System, state: StepState) -> Scalar | None:
-        # An ODE is tested component by component, and a small component would then be all noise.
-        if state.tangent is None or not isinstance(system, FieldSystem):
-            return None
-        return jnp.minimum(_TANGENT_SHARE * self.tolerance.relative, epsilon() ** 0.25)
 
     def _excess(
         self,

@@ -7,7 +7,7 @@ steps between them again: see Griewank and Walther, Evaluating Derivatives (2008
 """
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +21,9 @@ from .integrator import Integrator
 from .loop_state import LoopState
 from .loops import Monitor, Run
 from .outputs import Index, Outputs, Saved
-from .reversal.loop import Loop, run_loop, stored
+from .reversal.loop import run_loop
+from .reversal.passes import Loop, stored
+from .variation_plan import Reserve, with_variation
 
 # Reverse mode stores about eight times the size of a step state for each step. If the step states
 # of a run take more than this in all, the run is cut into chunks that the backward pass recomputes.
@@ -29,7 +31,7 @@ _BYTES_WITHOUT_CHECKPOINTS = 2**23
 # Up to this size of a step state, the bounded loop calls its monitor only between chunks.
 _BYTES_OF_LARGE_STEP = 2**14
 # An attempt saves as many outputs as fit in these bytes, within these limits.
-_BYTES_OF_ROWS, _FEWEST_ROWS, _MOST_ROWS = 2**15, 4, 16
+_BYTES_OF_ROWS, _FEWEST_ROWS, _MOST_ROWS = 2**15, 4, 8
 
 #: The state, and the index of the next target.
 Carry = tuple[LoopState, Index]
@@ -38,23 +40,49 @@ Indices = Int[Array, "*steps rows"]
 _recomputed = jax.checkpoint_policies.save_only_these_names(KEPT)
 
 
-def run_taped(integrator: Integrator, run: Run, monitor: Monitor | None) -> Run:
-    Constants = tuple[Integrator, Monitor | None]
+class _Constants(NamedTuple):
+    integrator: Integrator
+    monitor: Monitor | None
+    reserve: Reserve | None
 
-    def step(constants: Constants, carry: Carry) -> tuple[Carry, Saved, Indices]:
-        return _taped_attempt(constants[0], carry)
 
-    def position(_: Constants, carry: Carry) -> Any:
+def run_taped(
+    integrator: Integrator, run: Run, monitor: Monitor | None, reserve: Reserve | None
+) -> Run:
+    """The run is repeated with the variation in `reserve` if a derivative turns out to need it."""
+
+    def step(constants: _Constants, carry: Carry) -> tuple[Carry, Saved, Indices]:
+        return _taped_attempt(constants.integrator, carry)
+
+    def goes_on(constants: _Constants, carry: Carry) -> Flag:
+        return _is_active(constants.integrator, carry)
+
+    def outcome(_: _Constants, carry: Carry) -> Any:
+        events = carry[0].current.events
+        return carry[0].code, carry[1], events and (events.passed, events.stopped)
+
+    def position(constants: _Constants, carry: Carry) -> Any:
         state = carry[0].current
-        return state.t, state.h, state.steps, carry[1], state.events and state.events.passed
+        return state.t, state.h, state.steps, outcome(constants, carry)
 
-    def notify(constants: Constants, carry: Carry, is_repeated: bool) -> None:
+    def suits(constants: _Constants, change: Carry) -> Flag:
+        if constants.reserve is None:
+            return jnp.bool_(True)
+        return ~constants.reserve.is_needed(change[0].main.y + change[0].current.y)
+
+    def stricter(constants: _Constants, carry: Carry) -> tuple[_Constants, Carry]:
+        if constants.reserve is None:
+            return constants, carry
+        integrator, state = with_variation(constants.integrator, carry[0], *constants.reserve[:2])
+        return constants._replace(integrator=integrator), (state, carry[1])
+
+    def notify(constants: _Constants, carry: Carry, is_repeated: bool) -> None:
         if monitor is not None and (monitor.in_backward_pass or not is_repeated):
-            _call_if_due(*constants, carry, 1)
+            _call_if_due(*constants[:2], carry, 1)
 
-    loop = Loop(step, lambda constants, x: _is_active(constants[0], x), position, notify)
-    (state, upcoming), saved = run_loop(loop, (integrator, monitor), run[:2], run.saved)
-    return Run(state, upcoming, saved)
+    loop = Loop(step, goes_on, position, outcome, suits, stricter, notify)
+    carry, saved = run_loop(loop, _Constants(integrator, monitor, reserve), run[:2], run.saved)
+    return Run(*carry, saved)
 
 
 def run_bounded(integrator: Integrator, run: Run, attempts: int, monitor: Monitor | None) -> Run:
@@ -109,7 +137,9 @@ def _attempt(integrator: Integrator, carry: Carry) -> tuple[Carry, Saved, Indice
     # If the rows are used up, the next attempt arrives again, by a step of length zero.
     reached, blank = active & state.arrived & outputs.has_room, integrator.blank_rows(state)
     judged, row = jax.lax.cond(
-        batch_max(reached), lambda: integrator.save(state, targets.at(index)), lambda: (state, blank)
+        batch_max(reached),
+        lambda: integrator.save(state, targets.at(index)),
+        lambda: (state, blank),
     )
     at_end = (index + 1 >= targets.saves) & (targets.at(index) == targets.end)
     judged = select(at_end, judged._replace(arrived=jnp.bool_(False)), judged.back_to_main())

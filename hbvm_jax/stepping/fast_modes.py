@@ -3,6 +3,7 @@
 A smooth solution leaves those modes empty, so its steps need not resolve them. A Jacobian does not:
 it is right only if hω is small for every frequency ω of the grid. If the steps for that are
 affordable, the generic direction of the error test is white noise, and every direction is right.
+A run that can repeat itself takes those steps only when the derivative has proved to be rough.
 
 Otherwise the generic direction is as smooth as the solution. The direction that the user has really
 taken then passes through a check, which warns if it is rougher. That check is linear, so reverse
@@ -74,27 +75,38 @@ class FastModes(NamedTuple):
         """One for the upper half of the frequencies if they are resolved, and otherwise zero."""
         return (self.are_resolved & (self.pitch > 0.5)).astype(self.pitch.dtype)
 
-    def direction(self, y: Modes) -> Modes:
-        """A generic change of `y`, of size one, with all the modes that the run can resolve."""
-        metric, system = self.system.metric, self.system
-        white = system.to_modes(system.to_values(metric.noise(y)))
-        return jnp.where(self.are_resolved, white / metric.magnitude(white), metric.perturbation(y))
+    def white_noise(self, y: Modes) -> Modes:
+        """A generic change of `y`, of size one, with all its modes."""
+        white = self.system.to_modes(self.system.to_values(self.system.metric.noise(y)))
+        return white / self.system.metric.magnitude(white)
+
+    def is_rougher(self, change: Modes, direction: Modes, factor: float) -> Flag:
+        """Whether `change` has this `factor` more than `direction` above some frequency."""
+        tails = self._tails(jax.lax.stop_gradient(change))
+        return jnp.any(tails > factor * (self._tails(direction) + self.tol))
+
+    def covers(self, values: Array | None, direction: Modes) -> Flag:
+        """Whether steps that suit `direction` are known to suit a change like these `values`."""
+        if values is None:
+            return jnp.bool_(False)
+        return jnp.any(values != 0) & ~self.is_rougher(
+            self._as_modes(values), direction, _MOST_ERROR
+        )
 
     def checked(
-        self, tangent: Array, direction: Modes, *, on_grid: bool = False, like: Array | None = None
+        self,
+        tangent: Array,
+        direction: Modes,
+        *,
+        on_grid: bool = False,
+        is_smooth: Flag | bool = False,
     ) -> Array:
-        """`tangent`, with a warning if it is rougher than the `direction` of the error test.
-
-        It may be known to be no rougher than the values `like`.
-        """
-        covered = _MOST_ERROR * (self._tails(direction) + self.tol)
-        is_safe = self.are_resolved
-        if like is not None:
-            is_safe |= jnp.any(like != 0) & jnp.all(self._tails(self._as_modes(like)) <= covered)
+        """`tangent`, with a warning if it is rougher than the `direction` of the error test."""
+        is_safe = self.are_resolved | is_smooth
 
         def check(_: object, change: Array) -> Array:
-            modes = jax.lax.stop_gradient(self._as_modes(change) if on_grid else change)
-            is_rough = ~is_safe & jnp.any(self._tails(modes) > covered)
+            modes = self._as_modes(change) if on_grid else change
+            is_rough = ~is_safe & self.is_rougher(modes, direction, _MOST_ERROR)
             longest = -batch_max(-self.longest)
             jax.lax.cond(
                 batch_max(is_rough), lambda: jax.debug.callback(_warn, longest), lambda: None
@@ -122,7 +134,7 @@ def _warn(longest: Scalar) -> None:
     warnings.warn(
         "The derivative may be inaccurate. It involves fast modes of the field, and the steps that "
         "resolve those are too many to take unasked. To take them, pass "
-        f"h_max={0.9 * float(longest):.2g}, and raise max_steps to match. Or use fewer points. "
+        f"h_max={0.9 * float(longest):.2g}, and raise any max_steps to match. Or use fewer points. "
         "A gradient by the parameters of smooth data is not affected, and does not warn if the "
         "data are given as functions of x.",
         AccuracyWarning,

@@ -1,9 +1,9 @@
 """One attempted step towards an output time, and what is saved there. `loops` repeats them.
 
 The main steps of a run never depend on the output times. The states at the times within an adaptive
-step come from the method's interpolant, if it has one. Otherwise, or if that is not accurate enough,
-each time is reached by a shorter step from the start of the main one, which is called an output
-step. Its result is saved, and the run then goes on from the main steps. So is the end of the run.
+step come from the method's interpolant. If it has none, or that is not accurate enough, each time
+is reached by a shorter step from the start of the main one, which is called an output step. Its
+result is saved, and the run goes on from the main steps. The end time is always reached so.
 """
 
 import functools
@@ -178,7 +178,7 @@ class Integrator(eqx.Module):
         return jax.tree.map(lambda leaf: jnp.zeros((*leading, *leaf.shape), leaf.dtype), saved)
 
     def _aim(self, loop: LoopState, target: Scalar) -> Scalar:
-        """The time on which a step must end: the end of the run, if `target` can be interpolated."""
+        """The time that no step may pass: the end of the run, if `target` can be interpolated."""
         if not self.interpolates:
             return target
         state, end = loop.current, self.targets.end

@@ -17,7 +17,7 @@ Index = Int[Array, ""]
 
 
 class Targets(NamedTuple):
-    """The output times, followed by the end of the run. An eager run has a few of them at a time."""
+    """The output times, followed by the end of the run. An eager run has a few at a time."""
 
     times: Float[Array, " rows+1"]
     #: The index of the first of these `times`.
@@ -70,7 +70,8 @@ def interpolate(
 ) -> tuple[Outputs, Flag]:
     """Save the outputs whose index `is_inside` the step, and say whether one was inaccurate.
 
-    It stops at that one, or when the room is used up. Reverse mode needs the loop to be `bounded`.
+    It stops at that one, or when the room is used up. Reverse mode needs the loop to be `bounded`,
+    and the rows must then be empty.
     """
     Carry = tuple[Any, Outputs, Flag]
 
@@ -81,21 +82,30 @@ def interpolate(
     def all_rows() -> tuple[Outputs, Flag]:
         interpolant = make_interpolant()
 
-        def next_row(carry: Carry) -> Carry:
-            (cursor, outputs, failed), due = carry, is_due(carry)
-            t = jnp.where(due, targets.at(outputs.upcoming), interval.start)
+        def row_at(cursor: Any, index: Index) -> tuple[Any, Saved]:
+            t = jnp.where(is_inside(index), targets.at(index), interval.start)
             cursor, output = interpolant.at(cursor, t - interval.start)
             row = make_row(t, output)
-            valid = checkpoint_name(row.valid, KEPT)
-            return cursor, outputs.with_row(row, due & valid), failed | (due & ~valid)
+            return cursor, row._replace(valid=checkpoint_name(row.valid, KEPT))
+
+        def next_row(carry: Carry) -> Carry:
+            (cursor, outputs, failed), due = carry, is_due(carry)
+            cursor, row = row_at(cursor, outputs.upcoming)
+            return cursor, outputs.with_row(row, due & row.valid), failed | (due & ~row.valid)
 
         def next_row_if_due(carry: Carry, _: None) -> tuple[Carry, None]:
             return jax.lax.cond(batch_max(is_due(carry)), next_row, lambda x: x, carry), None
 
         carry = interpolant.start(), outputs, jnp.bool_(False)
-        if bounded:
+        if not bounded:
+            return jax.lax.while_loop(lambda x: batch_max(is_due(x)), next_row, carry)[1:]
+        if carry[0] is not None:
             return jax.lax.scan(next_row_if_due, carry, length=len(outputs.saved.valid))[0][1:]
-        return jax.lax.while_loop(lambda x: batch_max(is_due(x)), next_row, carry)[1:]
+        # Without a cursor all rows are computed at once, whose derivative compiles far faster.
+        indices = outputs.upcoming + jnp.arange(len(outputs.saved.valid))
+        due, (_, rows) = jax.vmap(is_inside)(indices), jax.vmap(row_at, (None, 0))(None, indices)
+        count = jnp.sum(jnp.cumsum(~(due & rows.valid)) == 0)
+        return Outputs(rows, outputs.first, outputs.upcoming + count), jnp.any(due & ~rows.valid)
 
     is_needed = batch_max(is_due((None, outputs, jnp.bool_(False))))
     return jax.lax.cond(is_needed, all_rows, lambda: (outputs, jnp.bool_(False)))

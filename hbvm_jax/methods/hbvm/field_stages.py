@@ -109,6 +109,10 @@ class FieldEquation(StageEquation):
         return inverse((1 + rate * real, rate * imaginary))
 
     @property
+    def is_small(self) -> bool:
+        return False
+
+    @property
     def has_linear_part(self) -> bool:
         return self.frozen is None
 

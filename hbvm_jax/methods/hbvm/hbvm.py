@@ -160,14 +160,17 @@ class HBVM(Method):
         step: Step[Solved],
         allowance: Allowance,
     ) -> Polynomial:
-        s = min(max(2 * self.s, 6), _HIGHEST_DEGREE)
+        s = min(max(2 * self.s - 2, self.s + 3, 6), _HIGHEST_DEGREE)
         finer, tol = replace(self, k=max(self.k, s), s=s), _OUTPUT_SHARE * allowance.relative
         interval = interval._replace(iteration_tol=tol, tangent_tol=tol)
         memory = jax.lax.stop_gradient(step.memory)
         equation = finer._equation(system, interval, y, jnp.zeros_like(y), memory, adaptive=True)
         known, fixed = memory["remainder"], jax.lax.stop_gradient(equation)
         predicted = fixed.predicted_remainder(jnp.concatenate([known, fixed.zeros()[len(known) :]]))
-        root = solve_stages(equation, predicted, iterations=finer._iterations(equation, True))
+        # A stiff step may leave its outputs to output steps, but an iteration for a derivative must
+        # not fail.
+        iterations = finer._iterations(equation, adaptive=True)[: 1 if equation.is_small else None]
+        root = solve_stages(equation, predicted, iterations=iterations)
         return Polynomial(equation, root, allowance)
 
     def _step(

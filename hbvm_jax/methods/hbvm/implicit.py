@@ -1,13 +1,13 @@
 """Solve the stage equations, and differentiate their root by the implicit function theorem.
 
 If residual(Z, θ) = 0, then −∂residual/∂Z · dZ = ∂residual/∂θ · dθ. This linear equation has the
-Jacobian of the stage equations, so the same iteration solves it and its transpose. One forward rule
+Jacobian of the stage equations, so the same iteration solves it and its transpose. A small one is
+solved directly, which needs far fewer derivatives of the force. One forward rule
 thus serves both modes and every order, and the iterations themselves are never differentiated. See
 Griewank and Walther, Evaluating Derivatives (2008), chapter 15.
 """
 
 import functools
-import math
 from typing import Any
 
 import equinox as eqx
@@ -17,9 +17,8 @@ from jax.ad_checkpoint import checkpoint_name
 
 from ...results.status import Code
 from ...systems.system import Scalar
-from ...tracing.transforms import KEPT, epsilon, one_or_nan, replace
+from ...tracing.transforms import KEPT, epsilon, one_or_nan
 from ..legendre import Rows
-from ..step import Flag
 from .convergence import Root
 from .iterations import Iteration, Linear, restarted, try_in_turn
 from .stages import StageEquation
@@ -83,14 +82,9 @@ def _solve_stages_jvp(
     iterations: tuple[Iteration, ...],
 ) -> tuple[Root, Root]:
     equation, predicted = primals
-    root = solve_stages(for_outer_derivatives(equation), predicted, iterations=iterations)
+    root = solve_stages(equation, predicted, iterations=iterations)
     root = checkpoint_name(root, KEPT)
     return root, tangent_of_root(equation, tangents[0], root, iterations)
-
-
-def for_outer_derivatives(equation: StageEquation) -> StageEquation:
-    """`Interval.tangent_tol` applies to the innermost derivative alone."""
-    return replace(equation, interval=equation.interval._replace(tangent_tol=None))
 
 
 def tangent_of_root(
@@ -106,21 +100,35 @@ def tangent_of_root(
     _, (forcing, direct) = eqx.filter_jvp(
         lambda equation: equation.evaluate(root.value), (equation,), (tangent,)
     )
-    _, linearized = jax.linearize(equation.evaluate, root.value)
     forcing, direct = (jnp.zeros_like(root.value) if x is None else x for x in (forcing, direct))
+    if equation.is_small:
+        change, remainder = _solved_directly(equation, root, forcing)
+    else:
+        change, remainder = _solved_by_iteration(equation, root, iterations, forcing)
+    return Root(change, direct + remainder, none, none)
+
+
+def _solved_directly(equation: StageEquation, root: Root, forcing: Rows) -> tuple[Rows, Rows]:
+    """The changes of Z and of the remainder."""
+    jacobian = equation.jacobian(root.value)
+    shape, identity = forcing.shape, jnp.eye(len(jacobian), dtype=jacobian.dtype)
+    _, residual = jax.linearize(equation.residual, *root[:2])
+    columns = jax.vmap(residual)(*(x.reshape(-1, *shape) for x in (identity, jacobian.T)))
+    solved = root.code == Code.OK
+    matrix = jnp.where(solved, -columns.reshape(jacobian.shape).T, identity)
+    change = jnp.linalg.solve(matrix, jnp.where(solved, forcing, 0.0).ravel())
+    remainder = jnp.matmul(jnp.where(solved, jacobian, 0.0), change, precision="highest")
+    return change.reshape(shape), remainder.reshape(shape)
+
+
+def _solved_by_iteration(
+    equation: StageEquation, root: Root, iterations: tuple[Iteration, ...], forcing: Rows
+) -> tuple[Rows, Rows]:
+    _, linearized = jax.linearize(equation.evaluate, root.value)
     fixed = jax.lax.stop_gradient(equation)
     solved, least = root.code == Code.OK, _DERIVATIVE_ROUND_OFF * epsilon()
     rough = fixed.interval.tangent_tol
     tolerance = least if rough is None else jnp.maximum(rough, least)
-
-    def is_done(result: Root) -> Flag:
-        done = result.code == Code.OK
-        if rough is None:
-            return done
-        # A rough derivative must fail wherever one to round-off would run out of iterations.
-        most = sum(iteration.max_iterations for iteration in iterations)
-        needed = result.iterations.astype(rough.dtype) * math.log(least) / jnp.log(tolerance)
-        return done & (needed <= most)
 
     def solve(matrix: Linear, right: Rows, transposed: bool = False) -> Rows:
         right = jnp.where(solved, right, 0.0)
@@ -137,10 +145,9 @@ def tangent_of_root(
             ), None
 
         result, _ = try_in_turn(iterations, attempt)
-        return result.value * one_or_nan(is_done(result))
+        return result.value * one_or_nan(result.code == Code.OK)
 
     change = jax.lax.custom_linear_solve(
         lambda x: -linearized(x)[0], forcing, solve, functools.partial(solve, transposed=True)
     )
-    remainder = direct + linearized(change)[1]
-    return Root(change, remainder, none, none)
+    return change, linearized(change)[1]

@@ -1,10 +1,10 @@
 """States within a step of HBVM that are as accurate as its end.
 
 The step's own polynomial has the order s + 1 between its ends, where the end has 2s. So the stage
-equations are solved again with twice the degree. That starts from the step's own forces and stops
-at `tol`, and so needs few iterations. The last coefficients show the error of the new polynomial.
+equations are solved again with nearly twice the degree. That starts from the step's own forces and
+stops at `tol`, and so needs few iterations. The last coefficients show the error of the result.
 
-Each state is then moved onto its level of the energy. The direction is a combination of the first
+Each state is then moved onto its level of the energy. The direction is a combination of the
 coefficients of y′, which needs no norm and keeps every linear invariant: compare Calvo,
 Hernández-Abreu, Montijano and Rández, On the preservation of invariants by explicit Runge-Kutta
 methods, SIAM J. Sci. Comput. 28 (2006). The run itself never goes on from such a state.
@@ -14,10 +14,12 @@ from typing import cast
 
 import jax
 import jax.numpy as jnp
+from jax.ad_checkpoint import checkpoint_name
 
 from ...results.status import Code
+from ...systems.metric import Sizes
 from ...systems.system import Modes, Scalar, System
-from ...tracing.transforms import epsilon, fraction, without_derivative
+from ...tracing.transforms import KEPT, epsilon, fraction, scaled_rows, without_derivative
 from ..interpolant import Allowance, Interpolant, Output
 from ..legendre import Rows, integrals, mix, mix_once
 from ..step import Count, Flag
@@ -27,8 +29,6 @@ from .stages import StageEquation
 
 # The integral of a Legendre polynomial of high degree stays below this.
 _INTEGRAL = 0.15
-# The number of coefficients of y′ that span the direction of the projection.
-_DIRECTIONS = 3
 # Each of Newton's iterations squares the error in the energy, which starts below tol.
 _MOST_ITERATIONS = 4
 
@@ -43,8 +43,8 @@ class Polynomial(Interpolant[None]):
             equation.start[0],
             allowance.sizes,
         )
-        self._rates = equation.h * equation.state_rates(*root[:2])
-        self._directions = jax.lax.stop_gradient(self._rates[:_DIRECTIONS])
+        self._tol, self._rates = allowance.relative, equation.h * equation.state_rates(*root[:2])
+        self._directions = _of_equal_size(without_derivative(system), self._rates, allowance.sizes)
         last = _INTEGRAL * self._rates[-4:]
         self._oscillations = Oscillations.of(equation, root.byproduct)
         if (fast := self._oscillations) is not None:
@@ -75,6 +75,7 @@ class Polynomial(Interpolant[None]):
         correction, is_level = self._projection(
             *jax.lax.stop_gradient((y, self._interval.time(c), self._energy + work))
         )
+        correction = checkpoint_name(correction, KEPT)
         return None, Output(y + correction, work, self._is_resolved & is_level)
 
     def _projection(self, y: Modes, t: Scalar, level: Scalar) -> tuple[Modes, Flag]:
@@ -92,8 +93,8 @@ class Polynomial(Interpolant[None]):
             length = defect / (steepest * jnp.maximum(jnp.sum(weights**2), 1.0))
             length = jnp.where(jnp.abs(defect) > self._noise, length, 0.0)
             change -= length * mix_once(weights[None], rows)[0]
-            # The next defect is this one times the relative change of the direction's slope.
-            is_done = jnp.abs(defect * length) <= self._noise / 16
+            # The next defect is about this one times the relative change of y.
+            is_done = jnp.abs(defect * length) * self._tol <= self._noise / 16
             return change, jnp.where(count == 0, defect, first), is_done, count + 1
 
         start = jnp.zeros_like(y), jnp.zeros_like(t), jnp.bool_(False), jnp.int32(0)
@@ -104,6 +105,13 @@ class Polynomial(Interpolant[None]):
         # If the terms of H cancel, as in 1 − cos u, no small change can remove its round-off.
         noise = 16 * (self._noise + epsilon() * system.metric.volume(system.position(y)))
         return jnp.where(applies, change, 0.0), applies | (jnp.abs(defect) <= noise)
+
+
+def _of_equal_size(system: System, rows: Rows, allowed: Sizes) -> Rows:
+    """Scale the `rows` to about the `allowed` error. One that is near round-off stays smaller."""
+    rows = jax.lax.stop_gradient(rows)
+    sizes = jax.vmap(lambda row: jnp.max(system.metric.sizes(row) / allowed))(rows)
+    return scaled_rows(1 / (sizes + epsilon() ** 0.5 * jnp.max(sizes) + epsilon()), rows)
 
 
 def _next_term(sizes: Rows) -> Modes:

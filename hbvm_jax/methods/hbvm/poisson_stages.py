@@ -23,6 +23,11 @@ from .stages import StageEquation, Stages
 
 
 class PoissonEquation(StageEquation):
+    @property
+    def is_small(self) -> bool:
+        # `jacobian` knows only a constant structure.
+        return False
+
     def projected_force(self, coefficients: Rows) -> Rows:
         rule = quadrature(self.s, self.s)
         stages = self.stages(coefficients, rule)

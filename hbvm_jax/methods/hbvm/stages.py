@@ -29,6 +29,9 @@ from ..legendre import Quadrature, Rows, integration_matrix, mix, mix_in_loop
 from ..step import Interval, Memory
 from .convergence import Norm
 
+# Up to this size of a position, a derivative by each component costs less than an iteration.
+_FEW_COMPONENTS = 4
+
 
 class Stages(NamedTuple):
     """The step's polynomial at the nodes of a quadrature rule."""
@@ -139,6 +142,21 @@ class StageEquation(eqx.Module):
     def operator(self) -> Operator:
         """B in the Newton matrix."""
         return self.system.linearized(self.position_values[0], self.t, jnp.zeros_like(self.h))
+
+    @property
+    def is_small(self) -> bool:
+        """Whether the equation for a derivative is best solved as a dense matrix."""
+        return self.position[0].size <= _FEW_COMPONENTS
+
+    def jacobian(self, coefficients: Rows) -> Float[Array, "n n"]:
+        """The derivative of the remainder by Z, if the equation `is_small`."""
+        rule, size = self.rule, coefficients[0].size
+        at_nodes = jax.vmap(jax.jacfwd(self.system.gradient))(
+            self.stages(coefficients, rule).values, self._times(rule)
+        )
+        table = np.einsum("ik,kj->ijk", rule.project, rule.integrate + np.eye(1, self.s) / 2)
+        blocks = self.h * mix(table, at_nodes.reshape(-1, size, size))
+        return jnp.swapaxes(blocks, 1, 2).reshape(coefficients.size, coefficients.size)
 
     def resolvent(self, eigenvalues: np.ndarray) -> Solver:
         """Solves with the Newton matrices in which each of the `eigenvalues` stands for X."""
