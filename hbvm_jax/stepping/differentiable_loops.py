@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Int
 
 from ..methods.step import Flag
@@ -30,8 +29,8 @@ from .variation_plan import Reserve, with_variation
 _BYTES_WITHOUT_CHECKPOINTS = 2**23
 # Up to this size of a step state, the bounded loop calls its monitor only between chunks.
 _BYTES_OF_LARGE_STEP = 2**14
-# An attempt saves as many outputs as fit in these bytes, within these limits.
-_BYTES_OF_ROWS, _FEWEST_ROWS, _MOST_ROWS = 2**15, 4, 8
+# An attempt has room for one in so many of all outputs, within these limits.
+_SHARE_OF_ROWS, _FEWEST_ROWS, _MOST_ROWS, _BYTES_OF_ROWS = 4, 4, 64, 2**16
 
 #: The state, and the index of the next target.
 Carry = tuple[LoopState, Index]
@@ -158,7 +157,9 @@ def _is_active(integrator: Integrator, carry: Carry) -> Flag:
 def _rows(integrator: Integrator, state: LoopState) -> int:
     if not integrator.interpolates:
         return 1
-    return int(np.clip(_BYTES_OF_ROWS // size_in_bytes(state.current.y), _FEWEST_ROWS, _MOST_ROWS))
+    wanted = len(integrator.targets.times) // _SHARE_OF_ROWS + _FEWEST_ROWS
+    affordable = max(_BYTES_OF_ROWS // size_in_bytes(state.current.y), _FEWEST_ROWS)
+    return min(wanted, affordable, _MOST_ROWS)
 
 
 def _call_if_due(integrator: Integrator, monitor: Any, carry: Carry, stride: int) -> None:

@@ -130,14 +130,15 @@ class Integrator(eqx.Module):
             state, code = select(spent, (start, jnp.int32(Code.MAX_STEPS)), (state, code))
         on_main, arrived, lands = loop.on_main & fits, accepted & ~fits, loop.lands
         if self.interpolates:
-            passes = active & accepted & (code == Code.OK) & (aim != target)
+            passes, first = taken & accepted & (code == Code.OK) & ~lands, outputs.upcoming
             outputs, failed, is_done = self._interpolate(
                 start, interval, step, outputs, passes, bounded
             )
             # A step with outputs left over is taken again, after output steps or with new room.
             lands = failed | (lands & ~(accepted & on_main))
             state, on_main = select(is_done, (state, on_main), (start, loop.on_main))
-            arrived &= is_done & ((aim == target) | (outputs.upcoming == self.targets.saves))
+            is_at_target = (aim == target) & (outputs.upcoming == first)
+            arrived &= is_done & (is_at_target | (outputs.upcoming == self.targets.saves))
         loop = loop.moved_to(state, on_main)._replace(
             arrived=arrived | state.stopped,
             lands=lands,
@@ -198,7 +199,10 @@ class Integrator(eqx.Module):
         system, end = self.system, interval.start + interval.length
 
         def is_inside(index: Index) -> Flag:
-            return active & self._is_before(self.targets.at(index), end, start.h)
+            t = self.targets.at(index)
+            # A padded batch repeats its last time, and a derivative would need a step for each.
+            is_at_end = ~self._is_before(end, t, start.h) & (index + 1 < self.targets.saves)
+            return active & (self._is_before(t, end, start.h) | (bounded & is_at_end))
 
         def interpolant() -> Interpolant:
             controller = cast(AdaptiveSteps, self.controller)
