@@ -53,7 +53,7 @@ experiments: $(VENV)/.has-experiments
 		$(BIN)/python -m experiments.$$name || exit 1; \
 	done
 
-examples: $(VENV)/.has-core
+examples: $(VENV)/.has-experiments
 	for source in examples/*.py; do \
 		$(BIN)/python -m examples.$$(basename $$source .py) || exit 1; \
 	done

@@ -24,6 +24,7 @@ from . import (
     own_equation,
     polynomials,
     ratios,
+    saves,
     tolerance,
 )
 from .workloads import WORKLOADS
@@ -34,6 +35,7 @@ warnings.simplefilter("ignore", AccuracyWarning)
 
 SECTIONS = {
     "split-step": ratios.split_step,
+    "saves": saves.saves,
     "choice": choice.choice,
     "tolerance": tolerance.tolerance,
     "estimates": estimates.estimates,

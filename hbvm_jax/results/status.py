@@ -66,7 +66,7 @@ _REASONS = {
     Code.BAD_TIMES: (
         "t_span or t_eval is invalid, or jumps contains a NaN",
         "The times must be finite, t_eval must run in order within t_span, and a continued run "
-        "must start where it stopped.",
+        "must start where it stopped. To fill up a short row of times, repeat its last time.",
     ),
     Code.FORCE_NOT_FINITE: (
         "the force is not finite",

@@ -52,9 +52,9 @@ def solve(
     """Integrate `system` from `y0` over `t_span`, as one compiled loop.
 
     By default the solver chooses a method that conserves the energy to round-off, and adapts the
-    step size for a relative error of about 1e-9. It reaches an output time that falls inside a step
-    by a separate, shorter step, and then goes on from where it was. Every saved state therefore has
-    the method's full order and conserves the energy, and `t_eval` never changes the trajectory.
+    step size for a relative error of about 1e-9. The output times within a step share its work.
+    Every saved state meets that error and conserves the energy, and `t_eval` never changes the
+    trajectory.
     The solve works under `jit`, `vmap`, and forward and reverse differentiation.
 
     Args:
@@ -87,8 +87,8 @@ def solve(
         observe: A function of `(t, state)` whose result is saved in place of the state.
         throw: Whether a failure raises an error. If not, the states after the failure are NaN, and
             `Solution.status` gives the reason.
-        max_steps: A limit on the number of steps. Reverse mode needs one if that number is not
-            known while tracing, as with adaptive steps or with a traced `h` or `t_span`.
+        max_steps: A limit on the number of steps. A gradient needs none. Reverse mode of a
+            derivative does, unless `h` and `t_span` are known while tracing.
         progress: Whether to show a progress bar.
         devices: The devices over which to shard a field in 2D or 3D, such as `jax.devices()`. Their
             number must divide the number of points along x. Every process makes the same call.

@@ -105,7 +105,7 @@ def test_derivatives_in_both_modes(run):
 
     expected = slope(lambda a: loss(a, h=0.02), 1.1, 1e-4)
     assert jax.jacfwd(loss)(1.1) == pytest.approx(expected, rel=1e-7)
-    assert jax.grad(loss)(1.1, max_steps=32) == pytest.approx(expected, rel=1e-7)
+    assert jax.grad(loss)(1.1) == pytest.approx(expected, rel=1e-7)
 
 
 @pytest.mark.slow

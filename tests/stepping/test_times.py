@@ -48,10 +48,13 @@ def test_saved_times_are_accurate_and_leave_the_trajectory_alone(step):
 
 
 def test_a_saved_time_that_takes_many_steps_to_reach():
-    # Just beyond the kink at t = √2, the first steps to an output time are rejected.
+    # Just beyond the kink at t = √2, the first steps to an output time are rejected. Gauss
+    # collocation has no interpolant, and so it needs such steps.
     system, delays = hb.MechanicalSystem(lambda q: jnp.sum(jnp.abs(q))), np.geomspace(1e-9, 1, 19)
     saved, plain = (
-        hb.solve(system, (1.0, 0.0), (0, 2**0.5 + 1), t_eval=2**0.5 + x, tol=1e-12)
+        hb.solve(
+            system, (1.0, 0.0), (0, 2**0.5 + 1), t_eval=2**0.5 + x, tol=1e-12, method=hb.HBVM(8, 8)
+        )
         for x in (delays, np.ones(19))
     )
     assert saved.stats["rejected"] > plain.stats["rejected"] + 19
