@@ -29,9 +29,12 @@ class Interval(NamedTuple):
     regular: Flag | bool = False
     #: How many steps the run has taken before this one.
     steps_before: Int[Array, ""] | None = None
-    #: The relative error that a derivative of the step may have, if not round-off.
+    #: The relative tolerance of an adaptive step, and the exact energy at its start.
+    tol: Scalar | None = None
+    energy: Scalar | None = None
+    #: The relative error that the innermost derivative of the step may have, if not round-off.
     tangent_tol: Scalar | None = None
-    #: The relative error at which an iteration may stop, if not round-off.
+    #: The relative error at which an iteration may stop, also for a derivative, if not round-off.
     iteration_tol: Scalar | None = None
     #: How many equal substeps to take, if the method has them. By default, as many as it allows.
     substeps: Count | None = None

@@ -7,30 +7,43 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..methods import HBVM, ExponentialHBVM, Method, SplitStep
-from ..systems import KdV, Schrodinger, SemilinearWave, System
+from ..systems import HamiltonianSystem, KdV, MechanicalSystem, Schrodinger, SemilinearWave, System
 from ..systems.fields.curvatures import is_linear, with_larger_linear_part
 from ..systems.fields.field import FieldSystem
+from ..systems.particles.particle_system import ParticleSystem
 from ..tracing.transforms import real_dtype
 
 FIXED_STEP_METHOD = HBVM(12, 6)
 
 #: True while a sweep goes on with a store from a release that had no other default than HBVM.
 only_hbvm = jax.make_user_context(default_value=False)
+#: True while a sweep goes on with a store from a release that never projected a step of HBVM.
+only_unprojected = jax.make_user_context(default_value=False)
+
+# From this tol on, particles get a low degree: with a cheap force, and with a costly one.
+_LOOSE_TOL, _LOOSE_TOL_IF_COSTLY = 1e-6, 1e-4
+# A force is costly if its energy handles this many numbers, and so outweighs the rest of a step.
+_COSTLY = 1000
 
 
 def default_tol() -> float:
     return 1e-9 if real_dtype() == np.float64 else 1e-4
 
 
-def choose_method(system: System, span: Float[Array, "2"], began_with: str | None) -> Method:
-    """A method that conserves the energy, and is near the fastest at every tol.
+def choose_method(
+    system: System, span: Float[Array, "2"], began_with: str | None, tol: float | None = None
+) -> Method:
+    """A method that conserves the energy, and is near the fastest.
 
-    The choice does not depend on tol, so one program serves every tol, traced or not. A run that
-    `began_with` the default HBVM or the default splitting keeps it, even in a linear trap.
+    `tol` is zero if it is traced, and None if the run allows no projected step of HBVM. The choice
+    for a field does not depend on it. A run that `began_with` the unprojected default HBVM or the
+    default splitting keeps it, even in a linear trap.
     """
     hbvm = _default_hbvm(system)
-    if only_hbvm.value or began_with == repr(hbvm) or not _splits_faster(system):
+    if only_hbvm.value or began_with == repr(hbvm):
         return hbvm
+    if not _splits_faster(system):
+        return hbvm if tol is None else _projected_hbvm(system, tol) or hbvm
     splitting = SplitStep(order=6, project=True)
     if began_with != repr(splitting) and _is_linear_trap(cast(FieldSystem, system), span):
         return hbvm
@@ -48,6 +61,18 @@ def _default_hbvm(system: System) -> Method:
         # Its frequencies, which grow like the cube of the wavenumber, are worth a higher degree.
         s += 2
     return ExponentialHBVM(3 * s // 2, s).for_system(system)
+
+
+def _projected_hbvm(system: System, tol: float) -> Method | None:
+    """A method for particles, if it is faster, as `make bench ONLY=particles` has measured."""
+    is_canonical = isinstance(system, MechanicalSystem | HamiltonianSystem)
+    # In float32 the stages reach round-off about as soon as they reach tol.
+    if not is_canonical or only_unprojected.value or real_dtype() != np.float64:
+        return None
+    is_costly = cast(ParticleSystem, system).function.program.size >= _COSTLY
+    if tol >= (_LOOSE_TOL_IF_COSTLY if is_costly else _LOOSE_TOL):
+        return HBVM(8, 6, project=True)
+    return HBVM(12, 8, project=True) if is_costly else None
 
 
 def _splits_faster(system: System) -> bool:

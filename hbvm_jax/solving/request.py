@@ -155,13 +155,17 @@ def make_request(
         _check_method(method, system)
     span, ts = checked_times(t_span, t_eval)
     earlier_method = y0.method if isinstance(y0, Solution) else None
+    has_surfaces = any(map(callable, jumps if isinstance(jumps, list | tuple) else [jumps]))
+    may_project = events is None and conserve is None and not has_surfaces
 
     def method_for(system: System) -> Method:
         if method is not None:
             return method.for_system(system)
         if control == "h":
             return FIXED_STEP_METHOD
-        return choose_method(system, span, begun.method or earlier_method)
+        known = 0.0 if is_traced(setting) else float(setting)
+        began_with = begun.method or earlier_method
+        return choose_method(system, span, began_with, known if may_project else None)
 
     if decomposition.grid:
         _require_room_for_state(system, y0, method_for(system), decomposition)

@@ -15,9 +15,10 @@ from ..methods.error_estimator import ErrorEstimate
 from ..methods.interpolant import Allowance
 from ..methods.method import Method
 from ..methods.step import Flag, Interval, Memory, Step
+from ..systems.fields.field import FieldSystem
 from ..systems.metric import Sizes
 from ..systems.system import Modes, Scalar, System
-from ..tracing.transforms import KEPT, epsilon, largest, select, without_derivative
+from ..tracing.transforms import DECISION, epsilon, largest, select, without_derivative
 from .controller import Attempt, Controller, Proposal
 from .global_error import largest_position
 from .step_size import Decision, Excess, Trial, decide, first_history, shortest_step
@@ -25,7 +26,7 @@ from .step_state import StepState
 from .tolerance import Change, Tolerance
 from .variational import Variation
 
-# The share of tol that the iteration may leave in a derivative of a step.
+# The share of tol that the iteration may leave in `StepState.tangent`, which only sets the steps.
 _TANGENT_SHARE = 1e-3
 # An output within a step may be off by this many roundings, whatever tol is.
 _OUTPUT_ROUNDINGS = 32
@@ -59,10 +60,13 @@ class AdaptiveSteps(Controller):
         end: Scalar,
         cut: Flag,
     ) -> Attempt:
-        tangent_tol = jnp.minimum(_TANGENT_SHARE * self.tolerance.relative, epsilon() ** 0.25)
+        part = interval._replace(
+            tol=self.tolerance.relative,
+            energy=jax.lax.stop_gradient(state.expected_energy),
+            tangent_tol=self._tangent_tol(system, state),
+        )
 
         def checked_step(system: System, y: Modes) -> tuple[Step, Any]:
-            part = interval._replace(tangent_tol=tangent_tol)
             estimator = method.error_estimator(system)
             return estimator.checked_step(part, y, state.compensation, state.memory)
 
@@ -105,7 +109,7 @@ class AdaptiveSteps(Controller):
         trial = Trial(
             interval, cut, excess, small, step.code, effort, method.order, estimator.energy_order
         )
-        decision = checkpoint_name(self._decide(*without_derivative((state, trial))), KEPT)
+        decision = checkpoint_name(self._decide(*without_derivative((state, trial))), DECISION)
         state = select(decision.accepted, new, state)._replace(
             h=decision.h, history=decision.history
         )
@@ -131,6 +135,12 @@ class AdaptiveSteps(Controller):
         relative = jnp.maximum(self.tolerance.relative, _OUTPUT_ROUNDINGS * epsilon())
         sizes = relative * self.tolerance.amplitudes(system, change)
         return Allowance(relative, jnp.maximum(sizes, self.tolerance.absolute))
+
+    def _tangent_tol(self, system: System, state: StepState) -> Scalar | None:
+        # An ODE is tested component by component, and a small component would then be all noise.
+        if state.tangent is None or not isinstance(system, FieldSystem):
+            return None
+        return jnp.minimum(_TANGENT_SHARE * self.tolerance.relative, epsilon() ** 0.25)
 
     def _excess(
         self,

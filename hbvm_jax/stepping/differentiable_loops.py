@@ -15,7 +15,7 @@ from jaxtyping import Array, Int
 
 from ..methods.step import Flag
 from ..results.status import Code
-from ..tracing.transforms import KEPT, batch_max, select, size_in_bytes
+from ..tracing.transforms import DECISION, KEPT, batch_max, select, size_in_bytes
 from .integrator import Integrator
 from .loop_state import LoopState
 from .loops import Monitor, Run
@@ -36,7 +36,7 @@ _SHARE_OF_ROWS, _FEWEST_ROWS, _MOST_ROWS, _BYTES_OF_ROWS = 4, 4, 64, 2**16
 Carry = tuple[LoopState, Index]
 Indices = Int[Array, "*steps rows"]
 
-_recomputed = jax.checkpoint_policies.save_only_these_names(KEPT)
+_keep = jax.checkpoint_policies.save_only_these_names
 
 
 class _Constants(NamedTuple):
@@ -112,7 +112,7 @@ def run_bounded(integrator: Integrator, run: Run, attempts: int, monitor: Monito
         if monitor is not None and not monitor.in_backward_pass:
             monitor(integrator, run.state)
         if is_long:
-            recomputed = jax.checkpoint(chunk, prevent_cse=False, policy=_recomputed)
+            recomputed = jax.checkpoint(chunk, prevent_cse=False, policy=_keep(DECISION))
             carry, (saved, indices) = if_active(recomputed, run[:2], length)
         else:
             carry, (saved, indices) = chunk(run[:2])
@@ -147,7 +147,7 @@ def _attempt(integrator: Integrator, carry: Carry) -> tuple[Carry, Saved, Indice
     return (select(reached, judged, state), outputs.upcoming), outputs.saved, indices
 
 
-_taped_attempt = jax.checkpoint(jax.jit(_attempt), prevent_cse=False, policy=_recomputed)
+_taped_attempt = jax.checkpoint(jax.jit(_attempt), prevent_cse=False, policy=_keep(DECISION, KEPT))
 
 
 def _is_active(integrator: Integrator, carry: Carry) -> Flag:

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int, PyTree
 from ..methods.interpolant import Interpolant, Output
 from ..methods.step import Flag, Interval
 from ..systems.system import Scalar
-from ..tracing.transforms import KEPT, batch_max
+from ..tracing.transforms import DECISION, batch_max
 
 Index = Int[Array, ""]
 
@@ -86,7 +86,7 @@ def interpolate(
             t = jnp.where(is_inside(index), targets.at(index), interval.start)
             cursor, output = interpolant.at(cursor, t - interval.start)
             row = make_row(t, output)
-            return cursor, row._replace(valid=checkpoint_name(row.valid, KEPT))
+            return cursor, row._replace(valid=checkpoint_name(row.valid, DECISION))
 
         def next_row(carry: Carry) -> Carry:
             (cursor, outputs, failed), due = carry, is_due(carry)

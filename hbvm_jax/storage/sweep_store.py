@@ -10,7 +10,8 @@ array `output_i` for each output.
   store has no checkpoints, or has them in other shapes, the sweep continues without any.
 - Format 4 adds `only_hbvm`. It is true if the store began in an earlier format, when no default
   solve used splitting. The remaining members are then solved with HBVM, as the first ones were.
-  Later releases add a `checksum` to the manifest, which earlier ones ignore.
+  Later releases add a `checksum` to the manifest, which earlier ones ignore. They also add
+  `only_unprojected`. Unless it is false, default solves of particles do not project their steps.
 
 A store is migrated by writing its manifest again. Its batches stay as they are.
 """
@@ -26,7 +27,7 @@ import warnings
 import zipfile
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 import jax
 import numpy as np
@@ -46,6 +47,13 @@ Indices = Int[np.ndarray, " members"]
 Leaves = list[np.ndarray]
 
 
+class Defaults(NamedTuple):
+    """Which default methods a store does without, because it began before they were released."""
+
+    only_hbvm: bool
+    only_unprojected: bool
+
+
 class SweepStore:
     """The store of a function that is swept over `axes`, and whose output is shaped as `output`."""
 
@@ -55,7 +63,7 @@ class SweepStore:
         axes: dict[str, np.ndarray],
         output: PyTree[jax.ShapeDtypeStruct],
         identity: Record,
-        only_hbvm: bool,
+        defaults: Defaults,
         *,
         is_known_by_program: bool,
     ) -> None:
@@ -73,7 +81,7 @@ class SweepStore:
             "axes": [[name, _as_text(values)] for name, values in axes.items()],
             "outputs": list(arrays["output"].values()),
             "checkpoints": list(arrays["checkpoint"].values()),
-            "only_hbvm": only_hbvm,
+            **defaults._asdict(),
             **identity,
         }
         self._manifest["id"] = _new_id(self._manifest) if is_known_by_program else uuid.uuid4().hex
@@ -188,9 +196,11 @@ def suits_checkpoints(folder: Path, output: PyTree[jax.ShapeDtypeStruct]) -> boo
     return stored is None or stored.get("checkpoints", []) == list(own.values())
 
 
-def has_only_hbvm(folder: Path) -> bool:
-    stored = SWEEP_MANIFEST.peek(folder)
-    return stored is not None and bool(stored.get("only_hbvm", True))
+def defaults_of(folder: Path | None) -> Defaults:
+    stored = None if folder is None else SWEEP_MANIFEST.peek(folder)
+    return Defaults(
+        *(stored is not None and bool(stored.get(key, True)) for key in Defaults._fields)
+    )
 
 
 def _arrays_in(path: Path) -> dict[str, np.ndarray]:

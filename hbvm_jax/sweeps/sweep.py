@@ -21,7 +21,7 @@ from ..solving import defaults, enclosing_sweep
 from ..stepping.events.log import warn_if_dropped
 from ..storage.identity import Verdict
 from ..storage.paths import local_path
-from ..storage.sweep_store import SweepStore, has_only_hbvm, suits_checkpoints
+from ..storage.sweep_store import SweepStore, defaults_of, suits_checkpoints
 from ..tracing import arguments
 from ..tracing.transforms import is_eager, size_in_bytes
 from .collection import Results
@@ -69,14 +69,15 @@ def sweep(
     store = None if store is None else local_path(store)
     # Under `jax.distributed`, a SIGTERM would otherwise be ignored.
     stoppable = contextlib.nullcontext if store is None else python_handlers
-    only_hbvm = store is not None and has_only_hbvm(store)
+    began = defaults_of(store)
     # Cancelling a solve takes a callback, and JAX's persistent cache keeps no program with one.
     uses_cache = jax.config.jax_enable_compilation_cache and jax.config.jax_compilation_cache_dir
     # A sweep inside another is cancelled with it.
     cancellable = enclosing_sweep.cancellable.value or (is_eager(()) and not uses_cache)
     with (
         stoppable(),
-        defaults.only_hbvm(only_hbvm or defaults.only_hbvm.value),
+        defaults.only_hbvm(began.only_hbvm or defaults.only_hbvm.value),
+        defaults.only_unprojected(began.only_unprojected or defaults.only_unprojected.value),
         enclosing_sweep.cancellable(cancellable),
     ):
         members = trace_members(function, axes)
@@ -104,7 +105,7 @@ def sweep(
                 members.axes,
                 members.outputs,
                 identity.record,
-                only_hbvm,
+                began,
                 is_known_by_program=identity.verdict(identity.record) is Verdict.SAME,
             )
             results.attach(opened, identity, runner)

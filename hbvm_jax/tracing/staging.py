@@ -49,6 +49,12 @@ class Program:
         """The shapes and types of the inputs: first the lifted constants, then the arguments."""
         return [var.aval for var in self.jaxpr.invars]
 
+    @property
+    def size(self) -> int:
+        """How many numbers its operations read, as a measure of its cost. A loop counts once."""
+        operands = (atom for eqn in jaxprs.nested(self.jaxpr.eqns) for atom in eqn.invars)
+        return sum(getattr(atom.aval, "size", 0) for atom in operands)
+
     def evaluate(self, inputs: list[Any]) -> list[Array]:
         return jax.core.eval_jaxpr(self.jaxpr, [], *inputs)
 

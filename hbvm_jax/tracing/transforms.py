@@ -13,8 +13,9 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PyTree, Shaped
 
 Tree = TypeVar("Tree")
 
-#: The derivative of a step keeps the values with this `checkpoint_name`, and computes the others
-#: again. They are its decisions, which could then differ, and the results of its iterations.
+#: The `checkpoint_name` of a decision, which could come out differently if it were made again.
+DECISION = "decision"
+#: That of the result of an iteration. It is kept only where few steps are stored at a time.
 KEPT = "kept"
 
 

@@ -87,10 +87,9 @@ def test_derivatives_in_the_step_and_the_span():
 
 
 @pytest.mark.slow
-def test_an_unknown_step_count_needs_max_steps_in_reverse_mode_only():
+def test_an_unknown_step_count_is_differentiated_with_or_without_max_steps():
     truth = slope(end_value, 0.3, 1e-4)
-    with pytest.raises(ValueError, match="max_steps"):
-        jax.jit(jax.grad(end_value))(0.3)
+    assert jax.jit(jax.grad(end_value))(0.3) == pytest.approx(truth, rel=1e-8)
     assert jax.jit(jax.jacfwd(end_value))(0.3) == pytest.approx(truth, rel=1e-8)
     bounded = jax.jit(jax.vmap(jax.grad(lambda h: end_value(h, max_steps=20))))
     assert bounded(jnp.array([0.3, 0.07])) == pytest.approx(

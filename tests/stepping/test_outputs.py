@@ -118,6 +118,6 @@ def test_derivatives_of_the_outputs_of_a_wave_by_its_strength_and_their_times():
         return jnp.sum(run(*arguments, **options)[0][:, 3] ** 2)
 
     by_strength, by_times = jax.grad(loss, (0, 1))(1.0, ts, tol=1e-10)
-    assert by_strength == pytest.approx(jax.grad(loss)(1.0, ts, h=0.1), rel=1e-9)
+    assert by_strength == pytest.approx(float(jax.grad(loss)(1.0, ts, h=0.1)), rel=1e-9)
     u, v = run(1.0, ts, tol=1e-10)
     assert distance(by_times, 2 * u[:, 3] * v[:, 3]) < 1e-8

@@ -47,18 +47,23 @@ def test_saved_times_are_accurate_and_leave_the_trajectory_alone(step):
     assert distance(saved.ys[0][17], final(ripple((0, ts[17]), h=0.01))[0]) < 2e-11
 
 
-def test_a_saved_time_that_takes_many_steps_to_reach():
-    # Just beyond the kink at t = √2, the first steps to an output time are rejected. Gauss
-    # collocation has no interpolant, and so it needs such steps.
-    system, delays = hb.MechanicalSystem(lambda q: jnp.sum(jnp.abs(q))), np.geomspace(1e-9, 1, 19)
+@pytest.mark.parametrize("interpolated", [True, False])
+def test_a_saved_time_that_takes_many_steps_to_reach(interpolated):
+    # Just beyond the kink at t = √2, the first steps to an output time are rejected. Only the
+    # Poisson system needs such steps, since it has no interpolant.
+    if interpolated:
+        system, y0 = hb.MechanicalSystem(jnp.abs), (1.0, 0.0)
+    else:
+        system = hb.PoissonSystem(lambda y: abs(y[0]) + y[1] ** 2 / 2, [[0.0, 1.0], [-1.0, 0.0]])
+        y0 = np.array([1.0, 0.0])
+    delays = np.geomspace(1e-9, 1, 19)
     saved, plain = (
-        hb.solve(
-            system, (1.0, 0.0), (0, 2**0.5 + 1), t_eval=2**0.5 + x, tol=1e-12, method=hb.HBVM(8, 8)
-        )
+        hb.solve(system, y0, (0, 2**0.5 + 1), t_eval=2**0.5 + x, tol=1e-12)
         for x in (delays, np.ones(19))
     )
-    assert saved.stats["rejected"] > plain.stats["rejected"] + 19
-    assert distance(saved.ys, (delays**2 / 2 - 2**0.5 * delays, delays - 2**0.5)) < 1e-12
+    assert interpolated or saved.stats["rejected"] > plain.stats["rejected"] + 19
+    q, p = saved.ys if interpolated else saved.ys.T
+    assert distance((q, p), (delays**2 / 2 - 2**0.5 * delays, delays - 2**0.5)) < 1e-12
     assert distance(final(saved), final(plain)) == 0
 
 

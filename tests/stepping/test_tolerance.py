@@ -104,12 +104,6 @@ def test_a_step_that_does_not_converge_is_retried_and_its_gradient_is_sound():
     assert jax.grad(lambda a: run(a).ys[0][-1, 0])(1.0) == pytest.approx(slope(truth, 1.0), 1e-7)
 
 
-@pytest.mark.slow
-def test_reverse_mode_asks_for_max_steps():
-    with pytest.raises(ValueError, match="max_steps"):
-        jax.grad(lambda a: ripple(strength=a, tol=1e-6).ys[0][-1, 0])(1.0)
-
-
 @pytest.mark.parametrize("size", [0.0, 1e-12])
 def test_tiny_states_keep_their_relative_accuracy_going_backwards(size):
     solution = ripple((0, -20), (size, 0), tol=1e-9)

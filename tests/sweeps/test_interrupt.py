@@ -119,8 +119,8 @@ def test_a_batch_is_checked_more_often_and_gives_the_same_numbers(checks_every_6
 @pytest.mark.slow
 @pytest.mark.parametrize("large", [0, 10**6], ids=["between steps", "between chunks"])
 def test_both_passes_of_reverse_mode_can_be_cancelled(monkeypatch, checks_every_64_steps, large):
-    monkeypatch.setattr("hbvm_jax.stepping.loops._BYTES_OF_LARGE_STEP", large)
-    monkeypatch.setattr("hbvm_jax.stepping.loops._BYTES_WITHOUT_CHECKPOINTS", 0)
+    monkeypatch.setattr("hbvm_jax.stepping.differentiable_loops._BYTES_OF_LARGE_STEP", large)
+    monkeypatch.setattr("hbvm_jax.stepping.differentiable_loops._BYTES_WITHOUT_CHECKPOINTS", 0)
     slope = jax.grad(lambda gravity: pendulum(10.5 * 64 * 0.5, gravity))
     swept = hb.sweep(lambda gravity: slope(gravity), {"gravity": [1.0]})
     assert len(checks_every_64_steps) == 2 * 10

@@ -50,7 +50,7 @@ def by_diffrax(solver: Any, potential: Any, y0: Any, ts: Any, tol: Any) -> jax.A
     ).ys[:, 0]
 
 
-def training_step(run: Run, *, static: bool = False) -> Callable[[Any], Any]:
+def training_step(run: Run) -> Callable[[Any], Any]:
     """The gradient of the mean squared misfit, as a function of the setting of `run`."""
     network = eqx.nn.MLP(2, "scalar", 32, 2, jnp.tanh, key=jax.random.key(0))
     random = np.random.default_rng(0)
@@ -76,7 +76,7 @@ def training_step(run: Run, *, static: bool = False) -> Callable[[Any], Any]:
         return slope
 
     batch = tuple(map(jnp.asarray, (starts, times, data)))
-    return partial(jax.jit(step, static_argnums=2 if static else ()), weights, batch)
+    return partial(jax.jit(step), weights, batch)
 
 
 def with_tol(potential: Any, y0: Any, ts: Any, tol: Any) -> Outcome:
@@ -92,7 +92,7 @@ def learn() -> Workload:
 
     dopri8 = training_step(partial(by_diffrax, diffrax.Dopri8()))
     ladders = [
-        library.default_ladder(training_step(with_tol), 1e-6),
+        library.default_ladder(training_step(with_tol), 1e-7),
         *library.tuned_ladders(runner, {(6, 4): 12}, {}),
         Ladder("Tsit5", "", training_step(partial(by_diffrax, diffrax.Tsit5())), TOLERANCES, 1e-9),
         Ladder("Dopri8", "", dopri8, TOLERANCES, 1e-9),

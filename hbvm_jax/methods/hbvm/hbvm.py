@@ -28,6 +28,7 @@ from .interpolant import Polynomial
 from .iterations import FixedPoint, ImpatientFixedPoint, Iteration, Newton
 from .line_integrals import first_memory, solve_conserving
 from .poisson_stages import PoissonEquation
+from .projected import ProjectingEstimator
 from .stages import Solved, StageEquation
 from .turning_frame import InTurningFrame
 
@@ -59,15 +60,23 @@ class HBVM(Method):
         iteration: `FixedPoint()`, `Blended()` or `Newton()`. By default a field uses Newton's
             method. An ordinary differential equation uses fixed-point iteration, and Newton's
             method in the steps where that fails.
+        project: Whether to conserve the energy by projecting the end of each step. Then k = s + 2
+            is enough, and the iteration stops near `tol`. This is for adaptive steps of a
+            `MechanicalSystem` or a `HamiltonianSystem`. A run with events, surfaces or `conserve`
+            is not projected, and takes shorter steps instead.
     """
 
     k: int = eqx.field(static=True)
     s: int = eqx.field(static=True)
     iteration: Iteration | None
-    #: Whether adaptive steps of Schrödinger's equation may be taken in a turning frame.
-    _may_turn: bool = eqx.field(default=False, static=True)
+    project: bool = eqx.field(default=False, static=True)
+    #: Whether nothing is sought on the polynomial of an adaptive step. The step may then be taken
+    #: in a turning frame, and its end may be projected.
+    _is_unwatched: bool = eqx.field(default=False, static=True)
 
-    def __init__(self, k: int, s: int, iteration: Iteration | None = None) -> None:
+    def __init__(
+        self, k: int, s: int, iteration: Iteration | None = None, *, project: bool = False
+    ) -> None:
         self.k, self.s = arguments.integer("k", k, 1), arguments.integer("s", s, 1)
         if self.k > _MOST_NODES or self.s > _HIGHEST_DEGREE:
             raise ValueError(
@@ -80,11 +89,27 @@ class HBVM(Method):
             raise TypeError(
                 f"iteration must be FixedPoint(), Blended(), Newton() or None; got {iteration!r}."
             )
-        self.iteration, self.order = iteration, 2 * self.s
+        if project and self.k == self.s:
+            raise ValueError(f"project=True needs k > s, such as k = s + 2; got k={k}, s={s}.")
+        self.iteration, self.project, self.order = iteration, bool(project), 2 * self.s
 
     def __repr__(self) -> str:
         iteration = "" if self.iteration is None else f", {self.iteration!r}"
-        return f"{type(self).__name__}({self.k}, {self.s}{iteration})"
+        project = ", project=True" if self.project else ""
+        return f"{type(self).__name__}({self.k}, {self.s}{iteration}{project})"
+
+    def for_system(self, system: Dynamics) -> Method:
+        if self.project and isinstance(system, FieldSystem | PoissonSystem):
+            raise ValueError(
+                f"{self!r} is for a MechanicalSystem or a HamiltonianSystem. For "
+                f"{type(system).__name__}, leave out project=True."
+            )
+        return self
+
+    def prepared(self, system: Dynamics, h: Scalar) -> Self:
+        if self.project:
+            raise ValueError(f"{self!r} needs adaptive steps: give tol, or leave out project=True.")
+        return self
 
     @property
     def rule(self) -> Quadrature:
@@ -123,11 +148,11 @@ class HBVM(Method):
         return self._step(system, interval, y, compensation, memory, adaptive=False)
 
     def without_dense_output(self) -> Self:
-        return replace(self, _may_turn=True)
+        return replace(self, _is_unwatched=True)
 
     def error_estimator(self, system: Dynamics) -> ErrorEstimator:
         # A subclass may have its own linear part, and a function in `conserve` may read the phase.
-        turns = self._may_turn and type(system) is Schrodinger and system.invariants is None
+        turns = self._is_unwatched and type(system) is Schrodinger and system.invariants is None
         if turns and cast(Schrodinger, system).has_free_phase:
             return InTurningFrame(self._defect_estimator, cast(Schrodinger, system))
         return self._defect_estimator(system)
@@ -136,7 +161,9 @@ class HBVM(Method):
         step = functools.partial(self._step, system, adaptive=True)
         if not isinstance(system, FieldSystem):
             efficient = (self.iteration or FixedPoint()).efficient_iterations
-            return DefectEstimator(system, step, self.k, self.s, efficient)
+            projects = self.project and self._is_unwatched and system.invariants is None
+            kind = ProjectingEstimator if projects else DefectEstimator
+            return kind(system, step, self.k, self.s, efficient)
         efficient = (self.iteration or Newton()).efficient_iterations
         is_rough = not (system.semilinear or calculus.is_uniform(system.space.basis))
         if is_rough and self.iteration is None:
@@ -162,7 +189,7 @@ class HBVM(Method):
     ) -> Polynomial:
         s = min(max(2 * self.s - 2, self.s + 3, 6), _HIGHEST_DEGREE)
         finer, tol = replace(self, k=max(self.k, s), s=s), _OUTPUT_SHARE * allowance.relative
-        interval = interval._replace(iteration_tol=tol, tangent_tol=tol)
+        interval = interval._replace(iteration_tol=tol)
         memory = jax.lax.stop_gradient(step.memory)
         equation = finer._equation(system, interval, y, jnp.zeros_like(y), memory, adaptive=True)
         known, fixed = memory["remainder"], jax.lax.stop_gradient(equation)

@@ -17,7 +17,7 @@ from jax.ad_checkpoint import checkpoint_name
 
 from ...results.status import Code
 from ...systems.system import Scalar
-from ...tracing.transforms import KEPT, epsilon, one_or_nan
+from ...tracing.transforms import KEPT, epsilon, one_or_nan, replace
 from ..legendre import Rows
 from .convergence import Root
 from .iterations import Iteration, Linear, restarted, try_in_turn
@@ -82,9 +82,14 @@ def _solve_stages_jvp(
     iterations: tuple[Iteration, ...],
 ) -> tuple[Root, Root]:
     equation, predicted = primals
-    root = solve_stages(equation, predicted, iterations=iterations)
+    root = solve_stages(for_outer_derivatives(equation), predicted, iterations=iterations)
     root = checkpoint_name(root, KEPT)
     return root, tangent_of_root(equation, tangents[0], root, iterations)
+
+
+def for_outer_derivatives(equation: StageEquation) -> StageEquation:
+    """`Interval.tangent_tol` applies to the innermost derivative alone."""
+    return replace(equation, interval=equation.interval._replace(tangent_tol=None))
 
 
 def tangent_of_root(
@@ -127,8 +132,8 @@ def _solved_by_iteration(
     _, linearized = jax.linearize(equation.evaluate, root.value)
     fixed = jax.lax.stop_gradient(equation)
     solved, least = root.code == Code.OK, _DERIVATIVE_ROUND_OFF * epsilon()
-    rough = fixed.interval.tangent_tol
-    tolerance = least if rough is None else jnp.maximum(rough, least)
+    allowed = fixed.interval.tangent_tol, fixed.interval.iteration_tol
+    tolerance = functools.reduce(jnp.maximum, [x for x in allowed if x is not None], least)
 
     def solve(matrix: Linear, right: Rows, transposed: bool = False) -> Rows:
         right = jnp.where(solved, right, 0.0)

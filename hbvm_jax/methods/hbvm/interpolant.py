@@ -4,10 +4,7 @@ The step's own polynomial has the order s + 1 between its ends, where the end ha
 equations are solved again with nearly twice the degree. That starts from the step's own forces and
 stops at `tol`, and so needs few iterations. The last coefficients show the error of the result.
 
-Each state is then moved onto its level of the energy. The direction is a combination of the
-coefficients of y′, which needs no norm and keeps every linear invariant: compare Calvo,
-Hernández-Abreu, Montijano and Rández, On the preservation of invariants by explicit Runge-Kutta
-methods, SIAM J. Sci. Comput. 28 (2006). The run itself never goes on from such a state.
+Each state is then projected onto its level of the energy. The run never goes on from such a state.
 """
 
 from typing import cast
@@ -22,15 +19,14 @@ from ...systems.system import Modes, Scalar, System
 from ...tracing.transforms import KEPT, epsilon, fraction, scaled_rows, without_derivative
 from ..interpolant import Allowance, Interpolant, Output
 from ..legendre import Rows, integrals, mix, mix_once
-from ..step import Count, Flag
+from ..step import Flag
 from .convergence import Root
 from .oscillations import Oscillations
+from .projection import Level, project
 from .stages import StageEquation
 
 # The integral of a Legendre polynomial of high degree stays below this.
 _INTEGRAL = 0.15
-# Each of Newton's iterations squares the error in the energy, which starts below tol.
-_MOST_ITERATIONS = 4
 
 
 class Polynomial(Interpolant[None]):
@@ -80,30 +76,13 @@ class Polynomial(Interpolant[None]):
 
     def _projection(self, y: Modes, t: Scalar, level: Scalar) -> tuple[Modes, Flag]:
         """The change that gives `y` the energy `level`, and whether it does so."""
-        system, rows = without_derivative(self._system), self._directions
-        Carry = tuple[Modes, Scalar, Flag, Count]
-
-        def iterate(carry: Carry) -> Carry:
-            change, first, _, count = carry
-            defect = system.energies(y + change, t)[1] - level
-            gradient = system.energy_gradient(y + change, t)
-            slopes = jax.vmap(system.metric.inner, (0, None))(rows, gradient)
-            steepest = jnp.maximum(jnp.max(jnp.abs(slopes)), jnp.finfo(t.dtype).tiny)
-            weights = slopes / steepest
-            length = defect / (steepest * jnp.maximum(jnp.sum(weights**2), 1.0))
-            length = jnp.where(jnp.abs(defect) > self._noise, length, 0.0)
-            change -= length * mix_once(weights[None], rows)[0]
-            # The next defect is about this one times the relative change of y.
-            is_done = jnp.abs(defect * length) * self._tol <= self._noise / 16
-            return change, jnp.where(count == 0, defect, first), is_done, count + 1
-
-        start = jnp.zeros_like(y), jnp.zeros_like(t), jnp.bool_(False), jnp.int32(0)
-        change, defect, is_done, _ = jax.lax.while_loop(
-            lambda carry: ~carry[2] & (carry[3] < _MOST_ITERATIONS), iterate, start
+        system, noise = without_derivative(self._system), self._noise
+        change, defect, is_done, _ = project(
+            system, y, Level(t, level, noise), self._directions, self._tol
         )
         applies = is_done & jnp.all(system.metric.sizes(change) <= self._allowed)
         # If the terms of H cancel, as in 1 − cos u, no small change can remove its round-off.
-        noise = 16 * (self._noise + epsilon() * system.metric.volume(system.position(y)))
+        noise = 16 * (noise + epsilon() * system.metric.volume(system.position(y)))
         return jnp.where(applies, change, 0.0), applies | (jnp.abs(defect) <= noise)
 
 

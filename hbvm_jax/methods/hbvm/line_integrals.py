@@ -28,7 +28,7 @@ from .corrections import (
     correction_from,
     invariants_after,
 )
-from .implicit import iterate, refreshed, tangent_of_root, zero_if_failed
+from .implicit import for_outer_derivatives, iterate, refreshed, tangent_of_root, zero_if_failed
 from .iterations import Iteration, Linear, try_in_turn
 from .stages import StageEquation
 
@@ -171,7 +171,8 @@ def _solve_conserving_jvp(
 
     The neglected terms are of second order in the size of the correction.
     """
-    root, rate, round_off = result = solve_conserving(*primals, iterations=iterations)
+    outer = for_outer_derivatives(primals[0]), *primals[1:]
+    root, rate, round_off = result = solve_conserving(*outer, iterations=iterations)
     equation, tangent = replace(primals[0], correction=rate), tangents[0]
     fixed = tangent_of_root(equation, tangent, root, iterations)
 

@@ -18,7 +18,7 @@ from ...results.status import Code
 from ...systems.system import Modes, Scalar, System
 from ...tracing.staging import Staged
 from ...tracing.transforms import (
-    KEPT,
+    DECISION,
     batch_max,
     dots,
     replace,
@@ -73,7 +73,7 @@ def refuse_crossing(
         lambda: found,
     )
     crossing = Crossing(surface >= 0, surface, fraction * samples.interval.length)
-    crossing = checkpoint_name(crossing, KEPT)
+    crossing = checkpoint_name(crossing, DECISION)
     limit = jax.lax.stop_gradient(start.t + _SHORTENING * interval.length)
     approach = Approach(retry, limit, jnp.int32(-1), jnp.where(retry, failures + 1, 0))
 
@@ -111,9 +111,9 @@ def close_in(
             jnp.where(crossing.exists, crossing.delay, delay) * forwards
         )
         ahead = active & (remaining >= -margin) & (remaining <= jnp.abs(reached.h))
-        passes = checkpoint_name(ahead & (remaining <= 3 * margin), KEPT)
+        passes = checkpoint_name(ahead & (remaining <= 3 * margin), DECISION)
         limit = jax.lax.stop_gradient(reached.t + forwards * (remaining - margin))
-        aimed = checkpoint_name(Approach(ahead & ~passes, limit, surface, jnp.int32(0)), KEPT)
+        aimed = checkpoint_name(Approach(ahead & ~passes, limit, surface, jnp.int32(0)), DECISION)
 
         rest = forwards * jnp.clip(
             jnp.where(delay == 0, remaining, delay * forwards), 0, 3 * margin

@@ -13,7 +13,7 @@ from ...methods.step import Count, Flag, Interval, Memory, Step, code_unless
 from ...results.status import Code
 from ...systems.system import Modes, Scalar, System
 from ...tracing.staging import Staged
-from ...tracing.transforms import KEPT, batch_max, one_or_nan, select, without_derivative
+from ...tracing.transforms import DECISION, batch_max, one_or_nan, select, without_derivative
 from ..controller import Attempt, Controller
 from ..step_state import EventState, StepState
 from .event import StagedEvents
@@ -69,7 +69,7 @@ def look_for_events(
     found = search(events, samples, step_to, state, log._replace(origins=None), watched, since)
     is_defined = ~active | ~jnp.any(jnp.isnan(samples.values[-1]))
     code = jnp.maximum(found.code, code_unless(is_defined, Code.BAD_SURFACE))
-    new, code = checkpoint_name((found.state, code), KEPT)
+    new, code = checkpoint_name((found.state, code), DECISION)
     log = found.log._replace(origins=log.origins).with_origin(state.passed, new.passed, start)
 
     rejected = (active & (new.terminal >= 0)) | (code != Code.OK)

@@ -38,7 +38,8 @@ def run_loop(
     loop: Loop, constants: PyTree, state: PyTree, outputs: PyTree
 ) -> tuple[PyTree, PyTree]:
     """The last state, and `outputs` with the rows of all steps. `outputs` has no derivative."""
-    constants, static = eqx.partition(constants, eqx.is_array)
+    is_array = jax.tree.map(eqx.is_array, constants)
+    constants, static = eqx.partition(constants, is_array)
     (constants, kinds), (state, structure) = map(jax.tree.flatten, (constants, state))
 
     def flat(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -53,8 +54,8 @@ def run_loop(
         return jax.tree.leaves(new), jax.tree.leaves(rows), indices
 
     def stricter(constants: Leaves, state: Leaves) -> tuple[Leaves, ...]:
-        trees = eqx.filter(flat(loop.stricter)(constants, state), eqx.is_array)
-        return tuple(map(jax.tree.leaves, trees))
+        constants, state = flat(loop.stricter)(constants, state)
+        return jax.tree.leaves(eqx.filter(constants, is_array)), jax.tree.leaves(state)
 
     # A weak type would change in the first step, and have the step traced twice.
     state = [jnp.asarray(x, jnp.result_type(x)) for x in state]
