@@ -84,8 +84,8 @@ class SlicedRun:
         """
         if saved is None:
             return self._finished(self.run)
-        energies = (np.abs(x[saved.valid]).max(initial=0, keepdims=True) for x in saved[1:3])
-        summary = Saved(None, *energies, np.ones(1, bool))
+        energy, error = (np.abs(x[saved.valid]).max(initial=0, keepdims=True) for x in saved[1:3])
+        summary = Saved._make((None, energy, error, np.ones(1, bool)))
         solution, accuracy = self._finished(self.run._replace(saved=summary))
         for rows in jax.tree.leaves(saved[:3]):
             rows[~saved.valid] = np.nan if jnp.issubdtype(rows.dtype, jnp.inexact) else 0
@@ -101,13 +101,13 @@ class SlicedRun:
             warnings.filterwarnings("ignore", "Some donated buffers were not usable")
             return _finish_in_place(self._compiled, self.integrator, self.origin, run)
 
-    def _with_times(self, times: np.ndarray, done: int) -> Integrator:
+    def _with_times(self, times: Any, done: int) -> Integrator:
         if (window := self._window) is None:
             return self.integrator
         # Windows begin at fixed places, so that no result depends on how long a slice has taken.
         self.first = done - done % window
         indices = np.minimum(self.first + np.arange(window + 1), self.saves)
-        targets = Targets(times[indices], np.asarray(self.first), np.asarray(self.saves), times[-1])
+        targets = Targets._make((times[indices], *np.array([self.first, self.saves]), times[-1]))
         return replace(self.integrator, targets=targets)
 
 

@@ -80,8 +80,9 @@ def run_taped(
             _call_if_due(*constants[:2], carry, 1)
 
     loop = Loop(step, goes_on, position, outcome, suits, stricter, notify)
-    carry, saved = run_loop(loop, _Constants(integrator, monitor, reserve), run[:2], run.saved)
-    return Run(*carry, saved)
+    constants = _Constants(integrator, monitor, reserve)
+    (state, upcoming), saved = run_loop(loop, constants, run[:2], run.saved)
+    return Run(state, upcoming, saved)
 
 
 def run_bounded(integrator: Integrator, run: Run, attempts: int, monitor: Monitor | None) -> Run:

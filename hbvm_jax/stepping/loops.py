@@ -74,8 +74,8 @@ def run_open(integrator: Integrator, run: Run, pause_at: Int[Array, ""] | None =
             state, outputs = integrator.advance(carry[0], outputs_of(carry), active)
             return select(active, state, carry[0]), outputs.upcoming, outputs.saved
 
-        state, *rest = jax.lax.while_loop(lambda x: batch_max(goes_on(x)), advance, carry)
-        return state.with_main_kept(), *rest
+        state, upcoming, saved = jax.lax.while_loop(lambda x: batch_max(goes_on(x)), advance, carry)
+        return state.with_main_kept(), upcoming, saved
 
     def reach_next_target(carry: Carry) -> Carry:
         # Phase 0 takes the main steps, and phase 1 the steps to the output time. One compiled loop
@@ -93,9 +93,8 @@ def run_open(integrator: Integrator, run: Run, pause_at: Int[Array, ""] | None =
         outputs = outputs_of(carry).with_row(row, reached)
         return state, outputs.upcoming, outputs.saved
 
-    return Run(
-        *jax.lax.while_loop(lambda x: batch_max(has_target(x)), reach_next_target, tuple(run))
-    )
+    start = run.state, run.upcoming, run.saved
+    return Run(*jax.lax.while_loop(lambda x: batch_max(has_target(x)), reach_next_target, start))
 
 
 def run_monitored(integrator: Integrator, run: Run, monitor: Monitor | None) -> Run:

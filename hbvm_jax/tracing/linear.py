@@ -61,7 +61,7 @@ def _batched(
     pairs = list(zip(operands, axes, strict=True))
     size = next(x.shape[axis] for x, axis in pairs if axis is not None)
     shared, *others = _parts(pairs, counts)
-    like, vector = ([batching.bdim_at_front(*pair, size) for pair in part] for part in others)
+    like, vector = ([batching.bdim_at_front(x, i, size) for x, i in part] for part in others)
     in_axes = [axis for _, axis in shared], 0
     forward, transposed = (jax.vmap(f, in_axes, axis_size=size) for f in (forward, transposed))
     return linear_map(forward, transposed, [x for x, _ in shared], vector, like), [0] * len(like)

@@ -133,7 +133,7 @@ def _solved_by_iteration(
     fixed = jax.lax.stop_gradient(equation)
     solved, least = root.code == Code.OK, _DERIVATIVE_ROUND_OFF * epsilon()
     allowed = fixed.interval.tangent_tol, fixed.interval.iteration_tol
-    tolerance = functools.reduce(jnp.maximum, [x for x in allowed if x is not None], least)
+    tolerance = least + sum(x for x in allowed if x is not None)
 
     def solve(matrix: Linear, right: Rows, transposed: bool = False) -> Rows:
         right = jnp.where(solved, right, 0.0)

@@ -9,7 +9,7 @@ downwards. That would magnify round-off in a slow mode, which needs no such trea
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -58,7 +58,7 @@ class Oscillations(NamedTuple):
         def linear(y: Modes) -> Modes:
             return h * system.rate_from(y, multiply(stiffness, system.position(y)))
 
-        def next_lower(sums: tuple[Modes, Modes], row: tuple[Modes, Scalar]) -> tuple:
+        def next_lower(sums: tuple[Modes, Modes], row: tuple[Modes, Scalar]) -> tuple[Any, Modes]:
             # The derivative of P_i has the terms P_j with an odd i − j, each times 2·norm_i·norm_j.
             (odd, even), (force, norm) = sums, row
             rate = 2 * norm * odd
@@ -69,7 +69,7 @@ class Oscillations(NamedTuple):
         zero = jnp.zeros_like(y)
         gradient = remainder if equation.source is None else remainder + equation.source
         forces = h * jax.vmap(system.rate_from, (None, 0))(zero, gradient)
-        norms = np.sqrt(2 * np.arange(s) + 1).astype(y.dtype)
+        norms = jnp.asarray(np.sqrt(2 * np.arange(s) + 1), y.dtype)
         (even, odd), rates = jax.lax.scan(next_lower, (zero, zero), (forces, norms), reverse=True)
         free = times(is_fast, y - (even - odd))
         last = forces[-4:]

@@ -45,7 +45,7 @@ class LinearizedStep:
     def derivative(self, constants: Leaves, record: Record) -> Callable[[Leaves, Leaves], Any]:
         """The map from the tangents of the constants and the state to those of state and rows."""
         known = [*constants, *record]
-        return self._structure.unflatten([known[i] for i in self._places])
+        return jax.tree.unflatten(self._structure, [known[i] for i in self._places])
 
     def _take(self, constants: Leaves, state: Leaves) -> tuple[Leaves, Leaves, Record]:
         # The barriers keep the surrounding program from changing how the step rounds.

@@ -13,6 +13,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree import unflatten
 from jaxtyping import Array, PyTree
 
 from ...methods.step import Flag
@@ -42,9 +43,9 @@ def run_loop(
     constants, static = eqx.partition(constants, is_array)
     (constants, kinds), (state, structure) = map(jax.tree.flatten, (constants, state))
 
-    def flat(function: Callable[..., Any]) -> Callable[..., Any]:
+    def flat(function: Any) -> Callable[..., Any]:
         def apply(constants: Leaves, state: Leaves, *rest: Any) -> Any:
-            trees = eqx.combine(kinds.unflatten(constants), static), structure.unflatten(state)
+            trees = eqx.combine(unflatten(kinds, constants), static), unflatten(structure, state)
             return function(*trees, *rest)
 
         return apply
@@ -62,7 +63,7 @@ def run_loop(
     leaves, shape = jax.tree.flatten(outputs)
     flattened = Loop(*map(flat, loop))._replace(step=step, stricter=stricter)
     state, leaves = _run(constants, state, leaves, loop=flattened)
-    return structure.unflatten(state), shape.unflatten(leaves)
+    return unflatten(structure, state), unflatten(shape, leaves)
 
 
 @eqx.filter_custom_jvp
@@ -88,19 +89,19 @@ def _run_jvp(primals: Any, tangents: Any, *, loop: Loop) -> Any:
 
     like = eqx.filter((last, outputs), step.varying[1:])
     recording = Recording(constants, tape, loop.outcome(constants, last), *like)
-    vector = tangents[0], zeros_where(step.varying.state, state, tangents[1])
+    inputs = tangents[0], zeros_where(step.varying.state, state, tangents[1])
     (coefficients, known), (vector, given), (like, sought) = map(
-        jax.tree.flatten, (recording, vector, like)
+        jax.tree.flatten, (recording, inputs, like)
     )
 
     def apply(function: Any, structure: Any, coefficients: Leaves, vector: Leaves) -> Leaves:
-        result = function(known.unflatten(coefficients), *structure.unflatten(vector))
+        result = function(unflatten(known, coefficients), *unflatten(structure, vector))
         return _forward_only(jax.tree.leaves(result))
 
     forwards = functools.partial(apply, passes.forwards, given)
     backwards = functools.partial(apply, passes.backwards, sought)
     changes = linear_map(forwards, backwards, coefficients, vector, like)
-    return (last, outputs), sought.unflatten(changes)
+    return (last, outputs), unflatten(sought, changes)
 
 
 @eqx.filter_custom_jvp
