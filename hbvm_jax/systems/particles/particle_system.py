@@ -55,7 +55,7 @@ class ParticleSystem(System):
         """The user's energy, staged as a function of the flattened values and t."""
 
     def gradient(self, values: Values, t: Scalar) -> Values:
-        return with_forward_mode(self.function, lambda: jax.grad(self.function)(values, t))
+        return _gradient(self.function, values, t)
 
     def value(self, values: Values, t: Scalar) -> Scalar:
         """Evaluate the user's energy function."""
@@ -116,3 +116,9 @@ def stage_energy(
 
     shape = (2, flattening.size) if states == 2 else (flattening.size,)
     return arguments.stage_function(name, flat, arguments.shaped(*shape), arguments.shaped())
+
+
+# A step calls the force in dozens of places, which then share one trace and its derivatives.
+@jax.jit
+def _gradient(energy: Staged, values: Values, t: Scalar) -> Values:
+    return with_forward_mode(energy, lambda: jax.grad(energy)(values, t))
