@@ -137,8 +137,10 @@ def test_a_field_is_not_disturbed_by_its_events_or_its_saved_times(control):
     there = ripple(
         **options | {"t_eval": np.pad(watched.events.ts[:count], (0, 8 - count), "edge")}
     )
-    assert distance(there.ys[0][:count], watched.events.ys[0][:count]) < 1e-11
-    assert abs(there.ys[0][:, 3]).max() < 1e-11
+    # With tol, an output is interpolated and an event has a step of its own. Both meet tol.
+    bound = 1e-11 if "h" in control else 1e-2 * control["tol"]
+    assert distance(there.ys[0][:count], watched.events.ys[0][:count]) < bound
+    assert abs(there.ys[0][:, 3]).max() < bound
 
 
 @pytest.mark.slow
