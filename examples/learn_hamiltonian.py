@@ -68,7 +68,7 @@ energy, _ = unknowns
 print(f"The misfit is {loss**0.5:.3f}, and the noise {NOISE}.")
 
 # The same learned model over a long run, at the same tolerance.
-ts, y0, tol = np.linspace(0, END, 1001), np.array([1.5, 0.0]), 1e-6
+ts, y0, tol = np.linspace(0, END, 1001), np.array([1.5, 0.0]), 1e-8
 ours = trajectory(energy, y0, ts, tol)
 flow = diffrax.ODETerm(lambda t, y, _: jnp.array([1, -1]) * jax.grad(energy.network)(y)[::-1])
 options = {"stepsize_controller": diffrax.PIDController(tol, tol), "saveat": diffrax.SaveAt(ts=ts)}
@@ -89,6 +89,6 @@ left.set(
 )
 for error, name in zip(errors, ["hbvm_jax", "Tsit5"], strict=True):
     right.semilogy(ts[1:], np.maximum(error[1:], 1e-16), label=name)
-right.set(xlabel="$t$", title="the error in the learned energy, both at tol = 1e-6")
+right.set(xlabel="$t$", title="the error in the learned energy, both at tol = 1e-8")
 right.legend()
 save(figure, "learn-hamiltonian")

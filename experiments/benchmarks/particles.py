@@ -14,7 +14,7 @@ import hbvm_jax as hb
 from .tables import header, row
 from .timing import interleaved
 
-TOLS = 1e-3, 1e-6, 1e-9, 1e-12
+TOLS = 1e-3, 1e-5, 1e-9, 1e-12
 
 
 def _lennard_jones(q: jax.Array) -> jax.Array:

@@ -20,8 +20,8 @@ only_hbvm = jax.make_user_context(default_value=False)
 #: True while a sweep goes on with a store from a release that never projected a step of HBVM.
 only_unprojected = jax.make_user_context(default_value=False)
 
-# From this tol on, particles get a low degree: with a cheap force, and with a costly one.
-_LOOSE_TOL, _LOOSE_TOL_IF_COSTLY = 1e-6, 1e-4
+# From this tol on, particles get a lower degree.
+_LOOSE_TOL = 1e-5
 # A force is costly if its energy handles this many numbers, and so outweighs the rest of a step.
 _COSTLY = 1000
 
@@ -69,9 +69,9 @@ def _projected_hbvm(system: System, tol: float) -> Method | None:
     # In float32 the stages reach round-off about as soon as they reach tol.
     if not is_canonical or only_unprojected.value or real_dtype() != np.float64:
         return None
-    is_costly = cast(ParticleSystem, system).function.program.size >= _COSTLY
-    if tol >= (_LOOSE_TOL_IF_COSTLY if is_costly else _LOOSE_TOL):
+    if tol >= _LOOSE_TOL:
         return HBVM(8, 6, project=True)
+    is_costly = cast(ParticleSystem, system).function.program.size >= _COSTLY
     return HBVM(12, 8, project=True) if is_costly else None
 
 

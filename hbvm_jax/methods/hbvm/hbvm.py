@@ -187,7 +187,9 @@ class HBVM(Method):
         step: Step[Solved],
         allowance: Allowance,
     ) -> Polynomial:
-        s = min(max(2 * self.s - 2, self.s + 3, 6), _HIGHEST_DEGREE)
+        # The coefficients of a field fall faster than those of particles, whose forces have poles.
+        wanted = 5 * self.s // 3 if isinstance(system, FieldSystem) else 2 * self.s - 2
+        s = min(max(wanted, self.s + 3, 6), _HIGHEST_DEGREE)
         finer, tol = replace(self, k=max(self.k, s), s=s), _OUTPUT_SHARE * allowance.relative
         interval = interval._replace(iteration_tol=tol)
         memory = jax.lax.stop_gradient(step.memory)

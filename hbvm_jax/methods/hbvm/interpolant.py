@@ -1,7 +1,7 @@
 """States within a step of HBVM that are as accurate as its end.
 
 The step's own polynomial has the order s + 1 between its ends, where the end has 2s. So the stage
-equations are solved again with nearly twice the degree. That starts from the step's own forces and
+equations are solved again with a much higher degree. That starts from the step's own forces and
 stops at `tol`, and so needs few iterations. The last coefficients show the error of the result.
 
 Each state is then projected onto its level of the energy. The run never goes on from such a state.
