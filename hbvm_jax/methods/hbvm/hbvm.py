@@ -91,7 +91,10 @@ class HBVM(Method):
             )
         if project and self.k == self.s:
             raise ValueError(f"project=True needs k > s, such as k = s + 2; got k={k}, s={s}.")
-        self.iteration, self.project, self.order = iteration, bool(project), 2 * self.s
+        self.iteration, self.order = iteration, 2 * self.s
+        # Left at its default, the field compares equal to that of a method from an older pickle.
+        if project:
+            self.project = True
 
     def __repr__(self) -> str:
         iteration = "" if self.iteration is None else f", {self.iteration!r}"

@@ -55,6 +55,8 @@ class ParticleSystem(System):
         """The user's energy, staged as a function of the flattened values and t."""
 
     def gradient(self, values: Values, t: Scalar) -> Values:
+        # A call would count as a use of t, and the equation would no longer be autonomous.
+        t = t if self.function.reads_last_argument else jnp.zeros_like(t)
         return _gradient(self.function, values, t)
 
     def value(self, values: Values, t: Scalar) -> Scalar:
