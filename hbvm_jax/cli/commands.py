@@ -49,7 +49,7 @@ def run_command(options: Namespace) -> int:
     print(f"{options.problem}: {problem.system}")
     step = f"{solution._labels.control} = {solution._setting:g}"
     print(f"{solution.method}, {step}, {solution.stats['steps']} steps")
-    saved = np.isfinite(solution.energy)
+    saved = jnp.isfinite(solution.energy)
     if saved.any():
         print(f"energy        {solution.energy[0]:.12g}")
         print(f"energy error  {np.abs(solution.energy_error[saved]).max():.3e}")

@@ -81,9 +81,8 @@ class PeriodicAxis(Axis):
         return self._multiplied(self.symbol(self._rfft_numbers, order) * 1j ** (order % 2), values)
 
     def interpolation(self, positions: Float[Array, " m"]) -> Float[Array, "m points"]:
-        angles = jnp.outer(
-            positions, (2 * np.pi * self._rfft_numbers / self.points).astype(positions.dtype)
-        )
+        phases = jnp.asarray(2 * np.pi * self._rfft_numbers / self.points, positions.dtype)
+        angles = jnp.outer(positions, phases)
         return jnp.fft.irfft(jax.lax.complex(jnp.cos(angles), -jnp.sin(angles)), self.points)
 
     def errors(self, values: Lines) -> Lines:

@@ -120,7 +120,7 @@ def _free_flight(size: Sizes, speed: Sizes, acceleration: Sizes, span: Scalar) -
 def _largest_in_time(rate: Callable[[Scalar], Modes], y: Modes) -> Modes:
     """The largest magnitude of each entry of `rate`, over fractions of the run."""
     # Multiples of the golden ratio cannot all fall on the zeros of a periodic force.
-    fractions = (np.arange(1, _SAMPLES + 1) * (np.sqrt(5) - 1) / 2 % 1).astype(y.dtype)
+    fractions = jnp.asarray(np.arange(1, _SAMPLES + 1) * (np.sqrt(5) - 1) / 2 % 1, y.dtype)
     batch = np.gcd(_SAMPLES, 2 ** (_NUMBERS_IN_BATCH // y.size).bit_length())
 
     def include(most: Modes, fractions: jax.Array) -> tuple[Modes, None]:

@@ -113,7 +113,8 @@ def sweep(
         with contextlib.ExitStack() as stack:
             bar = None
             if jax.process_index() == 0 and (progress or any(call.progress for call in calls)):
-                bar = stack.enter_context(open_bar("sweep", len(members), (~results.missing).sum()))
+                done = int((~results.missing).sum())
+                bar = stack.enter_context(open_bar("sweep", len(members), done))
             for batch in stack.enter_context(contextlib.closing(runner.run(batches, results.keep))):
                 if bar is not None:
                     bar.update(len(batch.members))

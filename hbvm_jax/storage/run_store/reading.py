@@ -55,7 +55,8 @@ def _unfinished(folder: Folder) -> Solution:
     # The other variables have no values until the run ends.
     known = {outline["ts"], outline["internal"]["name"], outline["time"]["name"]}
     solution = _solution(folder, known, Expected())
-    stats, count = checkpoint["stats"] if checkpoint else {}, np.isfinite(solution.energy).sum()
+    stats = checkpoint["stats"] if checkpoint else {}
+    count = np.isfinite(np.asarray(solution.energy)).sum()
     time = solution.ts[count - 1] if count else solution.status.time
     return replace(
         solution,

@@ -49,8 +49,9 @@ def separated(space: Space, stiffness: Multiplier | None, size: int) -> Separate
     if constant is None or is_traced(diagonal):
         return None
     whole = np.stack([_over_modes(x, space) for x in diagonal.values()])
-    table = whole[:, *np.ix_(*_rising(space))]
-    mirrored = table[:, *np.ix_(*(abs(j.ravel()) for j in space.basis.indices))]
+    components = np.arange(size)
+    table = whole[np.ix_(components, *_rising(space))]
+    mirrored = table[np.ix_(components, *(abs(j.ravel()) for j in space.basis.indices))]
     lowest, lines, fits = axis_sum(table, [0] * len(numbers), roundings=64)
     if not fits or (abs(whole - mirrored) > 64 * epsilon() * abs(mirrored)).any():
         return None
