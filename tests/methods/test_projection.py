@@ -273,20 +273,17 @@ def test_no_energy_creeps_into_the_fast_modes_of_a_breather():
 
 
 @pytest.mark.slow
-def test_a_thermal_field_has_the_spectrum_of_hbvm():
-    space = hb.FourierGalerkin([(0, 16)] * 2, 16)
-    wave = hb.SemilinearWave(space, lambda u: u**2 / 2 + u**4 / 4)
-    # A hot field mixes quickly, which keeps the noise of the averages low.
+def test_a_thermal_field_shares_its_kinetic_energy_equally_among_the_modes():
+    space = hb.FourierGalerkin([(0, 12)] * 2, 16)
+    # An even potential nearly conserves the wave action, and mixes too slowly for an average. The
+    # tilt lets three waves interact, and the long modes' share then scatters by only 1%.
+    wave = hb.SemilinearWave(space, lambda u: u**4 / 4 - 16 * u)
     y0 = 0, 8 * np.random.default_rng(0).normal(size=space.shape)
-    run, truth = (
-        hb.solve(wave, y0, (0, end), t_eval=np.linspace(0, end, 2000), **settings)
-        for end, settings in [(4000, {"tol": 1e-8}), (2000, {"h": 0.25})]
-    )
+    run = hb.solve(wave, y0, (0, 4000), t_eval=np.linspace(400, 4000, 2000), tol=1e-8)
     assert MOST_SUBSTEPS * run.stats["steps"] >= 100_000
-    # Round-off changes a chaotic run, and the energy of an octave with few modes by several
-    # percent. So the three lowest octaves are compared together.
-    found, expected = (np.add.reduceat(shell_energies(space, x), [0, 3]) for x in (run, truth))
-    np.testing.assert_allclose(found, expected, rtol=0.08)
+    kinetic = np.mean(abs(np.fft.fft2(run.ys[1])) ** 2, axis=0)
+    k = np.hypot(*np.ix_(*map(np.fft.fftfreq, space.shape)))
+    np.testing.assert_allclose(kinetic[k < k.max() / 2].mean(), kinetic.mean(), rtol=0.05)
     assert relative_drift(run) < 1e-13
 
 
