@@ -22,7 +22,7 @@ EXAMPLES = {
     if (blocks := re.findall(r"```(python|sh)\n(.*?)```", page.read_text(), re.DOTALL))
 }
 GALLERY = EXAMPLES.pop("gallery.md")
-SLOW = {"choosing.md", "invariants.md", "large-runs.md", "results.md", "spaces.md"}
+SLOW = {"choosing.md", "events.md", "invariants.md", "large-runs.md", "results.md", "spaces.md"}
 
 
 @pytest.mark.filterwarnings("error")

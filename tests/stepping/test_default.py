@@ -84,6 +84,7 @@ def test_a_run_goes_on_from_a_file_and_backwards(tmp_path):
     assert distance(back.ys[0][-1], whole.ys[0][0]) < 1e-9
 
 
+@pytest.mark.slow
 def test_a_limit_that_served_hbvm_still_serves():
     for run in wave, gas:
         stats = run(method=hb.ExponentialHBVM(12, 8), span=(0, 3)).stats
@@ -97,7 +98,8 @@ def test_a_batch_and_a_sweep_equal_a_loop():
     assert distance(hb.sweep(wave, {"a": strengths}).values.ys[0], loop) < 1e-12
 
 
-@pytest.mark.parametrize("run", [wave, pytest.param(gas, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("run", [wave, gas])
 def test_derivatives_in_both_modes(run):
     def loss(a, **options):
         solution = run(a, span=(0, a), **options)

@@ -93,6 +93,7 @@ def test_working_memory_counts(monkeypatch):
         ripple()
 
 
+@pytest.mark.slow
 def test_each_device_is_charged_its_share_of_a_batch():
     code = """
     import pytest

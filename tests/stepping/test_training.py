@@ -51,9 +51,8 @@ def test_a_second_derivative_in_reverse_mode_asks_for_a_bound():
     assert second(1.3, ts, max_steps=8) == pytest.approx(-np.sum(ts**2 * np.cos(1.3 * ts)))
 
 
-@pytest.mark.parametrize(
-    "order", ["grad of vmap", pytest.param("vmap of grad", marks=pytest.mark.slow)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("order", ["grad of vmap", "vmap of grad"])
 def test_a_ragged_batch_is_padded_with_its_last_times(order):
     random = np.random.default_rng(0)
     rows = [np.sort(random.uniform(-n, 3 * n, n)) for n in (1, 2, 9, 40)]
