@@ -198,7 +198,8 @@ def mix_in_loop(table: Float[np.ndarray, "i j"], rows: Float[Array, "j ..."]) ->
         lambda size, batched, rows: (jax.vmap(functools.partial(mix, table))(rows), True)
     )
     product = jax.custom_jvp(lambda rows: summed(rows))
-    product.defjvp(lambda primals, tangents: (mix(table, *primals), mix(table, *tangents)))
+    # JAX assumes that a function and the value from its rule have their batch on the same axis.
+    product.defjvp(lambda primals, tangents: (product(*primals), mix(table, *tangents)))
     return product(rows)
 
 

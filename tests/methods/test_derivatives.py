@@ -124,6 +124,26 @@ def test_the_weights_of_a_network_and_grad_of_vmap():
     assert gradient == pytest.approx(slope(along_one_weight, network.layers[0].weight[0, 0]), 1e-8)
 
 
+@pytest.mark.parametrize(
+    ("members", "options"),
+    [
+        # With as many members as nodes, no shape would show that their axes were exchanged.
+        (4, {"h": 0.125, "method": hb.HBVM(4, 4)}),
+        pytest.param(3, {}, marks=pytest.mark.slow),
+    ],
+)
+def test_a_hessian_vector_product_of_a_batch(members, options):
+    starts = np.linspace(1, 2, members)
+
+    def computed(omega):
+        spring = hb.MechanicalSystem(lambda q: omega**2 * q**2 / 2)
+        ends = jax.vmap(lambda q: hb.solve(spring, (q, 0.0), (0, 2), **options).ys[0][-1])(starts)
+        return jnp.sum(ends**2)
+
+    _, product = jax.jvp(jax.grad(computed), (1.3,), (1.0,))
+    assert product == pytest.approx(-8 * np.cos(4 * 1.3) * np.sum(starts**2), rel=1e-8)
+
+
 @pytest.mark.slow
 def test_a_derivative_solve_that_does_not_converge_gives_nan():
     def response(size):
