@@ -4,7 +4,10 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from . import problems
+from .analysis.exponents import lyapunov
 from .analysis.ground_states import ground_state
+from .analysis.modes import normal_modes
+from .analysis.orbits import periodic_orbit
 from .methods import (
     HBVM,
     BlanesMoan,
@@ -16,7 +19,17 @@ from .methods import (
     StormerVerlet,
 )
 from .moved import keep_old_paths as _keep_old_paths
-from .results import Events, GroundState, Solution, SolveError, Status, Sweep
+from .results import (
+    Events,
+    GroundState,
+    Lyapunov,
+    NormalModes,
+    PeriodicOrbit,
+    Solution,
+    SolveError,
+    Status,
+    Sweep,
+)
 from .results.accuracy import AccuracyWarning
 from .solving import solve
 from .spaces import (
@@ -63,9 +76,12 @@ __all__ = [
     "HamiltonianSystem",
     "KdV",
     "LegendreGalerkin",
+    "Lyapunov",
     "MechanicalSystem",
     "Neumann",
     "Newton",
+    "NormalModes",
+    "PeriodicOrbit",
     "PoissonSystem",
     "Product",
     "Radial",
@@ -78,6 +94,9 @@ __all__ = [
     "StormerVerlet",
     "Sweep",
     "ground_state",
+    "lyapunov",
+    "normal_modes",
+    "periodic_orbit",
     "problems",
     "solve",
     "sweep",

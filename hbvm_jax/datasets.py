@@ -13,7 +13,7 @@ __all__ = ["load"]
 
 
 def load(source: str | os.PathLike[str] | xarray.Dataset) -> Any:
-    """Read a `Solution` or a `Sweep` from a dataset, a file or a store. Its arrays are NumPy's.
+    """Read a solution, a sweep or another result from a dataset, a file or a store, as NumPy.
 
     Args:
         source: A dataset made by `to_xarray`, or the netCDF file that it was saved to. Its

@@ -1,4 +1,4 @@
-"""Plots of solutions and sweeps. Each function draws on `ax`, or on new axes, and returns them.
+"""Plots of the results. Each function draws on `ax`, or on new axes, and returns them.
 
 `field` names a part of the state, such as `"v"`, or one of several fields, such as `"a"` or
 `"v_a"`. The default is the first. A complex field is drawn as its modulus. Other keywords are
@@ -17,15 +17,18 @@ from matplotlib.animation import FuncAnimation
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
+from matplotlib.patches import Circle
 
 from .animation import Animation
-from .results import Solution, Sweep
-from .results.labels import COORDINATES
+from .results import NormalModes, PeriodicOrbit, Solution, Sweep
+from .results.labels import COORDINATES, Labels
 
 __all__ = [
     "animate",
     "energy_error",
     "field2d",
+    "modes",
+    "multipliers",
     "snapshots",
     "spacetime",
     "sweep_map",
@@ -44,7 +47,7 @@ def spacetime(
         raise ValueError("A space-time picture needs more saved times: pass t_eval to solve.")
     ax = _axes(ax)
     _colour_map(ax, solution.ts, solution._coordinates()[0], values, label, style)
-    ax.set(xlabel="t", ylabel=_axis_names(solution)[0])
+    ax.set(xlabel="t", ylabel=_axis_names(solution._labels)[0])
     return ax
 
 
@@ -63,7 +66,7 @@ def snapshots(
     for index in dict.fromkeys(_nearest(solution, t) for t in wanted):
         line_style = {"label": f"t = {ts[index]:.4g}", **style}
         ax.plot(solution._coordinates()[0], values[index], **line_style)
-    ax.set(xlabel=_axis_names(solution)[0], ylabel=label)
+    ax.set(xlabel=_axis_names(solution._labels)[0], ylabel=label)
     ax.legend()
     return ax
 
@@ -81,7 +84,7 @@ def field2d(
     ax, index = _axes(ax), -1 if time is None else _nearest(solution, time)
     x, y = solution._coordinates()
     _colour_map(ax, x, y, values[index], label, style)
-    xlabel, ylabel = _axis_names(solution)
+    xlabel, ylabel = _axis_names(solution._labels)
     ax.set(xlabel=xlabel, ylabel=ylabel, title=f"t = {solution.ts[index]:.4g}", aspect="equal")
     return ax
 
@@ -170,6 +173,65 @@ def sweep_map(
     return ax
 
 
+def modes(
+    result: NormalModes,
+    ax: Axes | None = None,
+    *,
+    index: int | Sequence[int] | None = None,
+    field: str | None = None,
+    **style: Any,
+) -> Axes:
+    """Draw the real parts of some normal modes, each labelled with its frequency.
+
+    `index` picks them. The default is the first four for particles and in 1D, and in 2D, where only
+    one can be drawn, the first that is not a zero mode. If the real part of a complex field's mode
+    vanishes, its imaginary part is drawn.
+    """
+    _require_found(result, NormalModes)
+    labels, frequencies = result._labels, np.asarray(result.frequencies)
+    if len(labels.shape) > 2:
+        raise ValueError("These modes have 3 space dimensions: take a slice of to_xarray().")
+    symbol, values = _part(labels, result.modes, field)
+    if index is None:
+        first = int(np.argmax(frequencies != 0))
+        index = first if len(labels.shape) == 2 else range(min(len(frequencies), 4))
+    indices = np.atleast_1d(index)
+    if np.any((indices >= len(frequencies)) | (indices < -len(frequencies))):
+        raise ValueError(
+            f"index must be below {len(frequencies)}, the number of modes; got {index}."
+        )
+    if len(labels.shape) == 2 and len(indices) != 1:
+        raise ValueError("A colour map shows one mode: give one index, and axes for each.")
+    ax, names = _axes(ax), _axis_names(labels)
+    for omega, mode in zip(frequencies[indices], values[indices], strict=True):
+        is_imaginary = np.abs(mode.real).max() < 1e-3 * np.abs(mode.imag).max()
+        part, title = mode.imag if is_imaginary else mode.real, f"ω = {_complex_text(omega)}"
+        if len(labels.shape) == 2:
+            x, y = result._grid
+            _colour_map(ax, x, y, part, f"δ{symbol}", style)
+            ax.set(xlabel=names[0], ylabel=names[1], title=title, aspect="equal")
+            return ax
+        points = result._grid[0] if labels.shape else np.arange(len(part))
+        ax.plot(points, part, **{"label": title, "marker": "" if labels.shape else ".", **style})
+    ax.set(xlabel=names[0] if labels.shape else "coordinate", ylabel=f"δ{symbol}")
+    ax.legend()
+    return ax
+
+
+def multipliers(orbit: PeriodicOrbit, ax: Axes | None = None, **style: Any) -> Axes:
+    """Draw the Floquet multipliers of an orbit in the complex plane, with the unit circle."""
+    _require_found(orbit, PeriodicOrbit)
+    ax, values = _axes(ax), np.asarray(orbit.multipliers)
+    if not ax.patches:
+        ax.add_patch(Circle((0, 0), 1, fill=False, color="0.6", linewidth=0.8))
+    label = f"T = {orbit.period:.4g}, {'stable' if orbit.stable else 'unstable'}"
+    ax.plot(values.real, values.imag, **{"marker": "o", "linestyle": "", "label": label, **style})
+    ax.set(xlabel="Re multiplier", ylabel="Im multiplier")
+    ax.set_aspect("equal", adjustable="datalim")
+    ax.legend()
+    return ax
+
+
 def animate(
     solution: Solution, ax: Axes | None = None, *, field: str | None = None, fps: float = 20
 ) -> FuncAnimation:
@@ -184,7 +246,7 @@ def animate(
         (line,) = ax.plot(x, values[0])
         ax.update_datalim([(x[0], low), (x[-1], high)])
         ax.autoscale_view()
-        ax.set(xlabel=_axis_names(solution)[0], ylabel=label)
+        ax.set(xlabel=_axis_names(solution._labels)[0], ylabel=label)
         artist: Artist = line
         show: Callable[[np.ndarray], object] = line.set_ydata
     else:
@@ -208,9 +270,8 @@ def _axes(ax: Axes | None) -> Axes:
     return plt.subplots(layout="constrained")[1] if ax is None else ax
 
 
-def _axis_names(solution: Solution) -> list[str]:
+def _axis_names(labels: Labels) -> list[str]:
     """x and y, as users' functions call them, or r for the axis of a `Radial` space."""
-    labels = solution._labels
     factors = re.findall(r"(\w+) points=", labels.space)
     names = COORDINATES[: len(labels.shape)]
     return ["r" if factors[i : i + 1] == ["Radial"] else name for i, name in enumerate(names)]
@@ -224,6 +285,22 @@ def _require_single(solution: Solution) -> None:
         )
 
 
+def _require_found(result: Any, kind: type) -> None:
+    if not isinstance(result, kind) or np.ndim(result.ok):
+        raise ValueError(
+            f"This picture needs one {kind.__name__}. To pick member i of a batch, use "
+            "jax.tree.map(lambda x: x[i], results)."
+        )
+    if not result.ok:
+        raise ValueError(f"There is nothing to draw. The search {result.status.message}")
+
+
+def _complex_text(number: complex) -> str:
+    if not number.imag:
+        return f"{number.real:.4g}"
+    return f"{number.real:.4g}{number.imag:+.4g}i" if number.real else f"{number.imag:.4g}i"
+
+
 def _field(
     solution: Solution, name: str | None, dimensions: tuple[int, ...]
 ) -> tuple[str, np.ndarray]:
@@ -232,7 +309,13 @@ def _field(
     if len(labels.shape) not in dimensions:
         helper = {0: "trajectory", 1: "spacetime", 2: "field2d"}.get(len(labels.shape), "to_xarray")
         raise ValueError(f"This solution has {len(labels.shape)} space dimensions: use {helper}.")
-    fields = _fields(solution)
+    symbol, values = _part(labels, solution.ys, name)
+    return (f"|{symbol}|", np.abs(values)) if np.iscomplexobj(values) else (symbol, values)
+
+
+def _part(labels: Labels, states: PyTree, name: str | None) -> tuple[str, np.ndarray]:
+    """The symbol and the values of one part of `states`, which have a leading axis."""
+    fields = _fields(labels, states)
     name = next(iter(fields)) if name is None else name
     if name not in fields:
         raise ValueError(f"field must be one of {', '.join(fields)}; got {name!r}.")
@@ -241,16 +324,14 @@ def _field(
     values = leaves[0] if labels.shape else np.hstack([x.reshape(len(x), -1) for x in leaves])
     if labels.shape and values.shape[1:] != labels.shape:
         raise ValueError(f"{name} is not a field on the grid: solve without `observe`.")
-    symbol = _SYMBOLS.get(name, name)
-    return (f"|{symbol}|", np.abs(values)) if np.iscomplexobj(values) else (symbol, values)
+    return _SYMBOLS.get(name, name), values
 
 
-def _fields(solution: Solution) -> dict[str, dict[str, Any]]:
+def _fields(labels: Labels, states: PyTree) -> dict[str, dict[str, Any]]:
     """Map each name that `field` accepts to the arrays it selects, keyed by their full names."""
-    labels = solution._labels
     parts: dict[str, dict[str, Any]] = {}
     short_names: dict[str, dict[str, Any]] = {}
-    for keys, leaf in jax.tree.leaves_with_path(solution.ys):
+    for keys, leaf in jax.tree.leaves_with_path(states):
         words = labels.name_of(tuple(jax.tree_util.keystr((key,), simple=True) for key in keys))
         name = "_".join(words)
         for part in dict.fromkeys((words[0], name)):

@@ -1,1 +1,1 @@
-"""Studies of a system other than its evolution in time."""
+"""Ground states, and the stability of states and orbits."""

@@ -34,6 +34,12 @@ class Code:
     UNFINISHED = 18
     TIME_RESOLUTION = 19
     RUNAWAY = 20
+    MASS_EXCHANGED = 21
+    NOT_STATIONARY = 22
+    NO_EIGENVALUES = 23
+    NO_ORBIT = 24
+    EQUILIBRIUM = 25
+    BAD_PERIOD = 26
 
 
 _REASONS = {
@@ -100,7 +106,7 @@ _REASONS = {
     ),
 }
 
-# These are the failures of `ground_state`, whose messages name no time.
+# These are the failures of the analyses, whose messages name no time.
 _STATIC_REASONS = {
     Code.NO_MINIMUM: (
         "no minimum was found",
@@ -139,6 +145,38 @@ _STATIC_REASONS = {
     Code.BAD_MASS: (
         "a mass is negative, not finite, or less than the boundary values require",
         "Pass a larger, finite mass.",
+    ),
+    Code.MASS_EXCHANGED: (
+        "the minimum at these masses is not stationary, because the fields exchange mass",
+        "Pass total_mass in place of mass for a stationary state. The minimum is kept in `state`, "
+        "and can still start a run.",
+    ),
+    Code.NOT_STATIONARY: (
+        "the state is not stationary",
+        "Find the state with ground_state, with total_mass if its fields exchange mass, or give it "
+        "to more digits. If it comes from a formula, use more points or a larger domain. For a "
+        "state that oscillates, use periodic_orbit.",
+    ),
+    Code.NO_EIGENVALUES: (
+        "the eigenvalues of the linearised equation could not be computed",
+        "Check that the energy has finite second derivatives at this state. For a large system, "
+        "ask for fewer modes, lower `near`, soften any steep wall in the potential, or use fewer "
+        "points.",
+    ),
+    Code.NO_ORBIT: (
+        "no periodic orbit was found near the guess",
+        "Start from a better guess, or approach this orbit in small steps from a known one. If the "
+        "period hardly changes along the family, give the energy. If the residual is small, raise "
+        "max_steps or tol. An angle that advances by 2π does not count as periodic.",
+    ),
+    Code.EQUILIBRIUM: (
+        "the guess is an equilibrium, or the search shrank to one",
+        "Start further from the equilibrium, such as along one of its normal_modes. Check that the "
+        "family has an orbit of this period or energy.",
+    ),
+    Code.BAD_PERIOD: (
+        "the period is not positive, or the equation depends on t and does not have this period",
+        "Pass the period of the drive, or a whole multiple of it, to full precision.",
     ),
 }
 _REASONS |= _STATIC_REASONS

@@ -7,7 +7,8 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, PyTree
 
-from .solution import is_solution, unknown_errors
+from .result import Result
+from .solution import Solution, unknown_errors
 
 if TYPE_CHECKING:
     import xarray
@@ -35,10 +36,10 @@ class Sweep:
 
     @property
     def ok(self) -> Bool[np.ndarray, "*axes"]:
-        """For each member, whether its solutions succeeded and its other outputs are finite."""
+        """For each member, whether its results are ok and its other outputs are finite."""
         ok = np.ones([len(values) for values in self.axes.values()], bool)
-        for leaf in jax.tree.leaves(self.values, is_leaf=is_solution):
-            fine = np.asarray(leaf.ok if is_solution(leaf) else np.isfinite(leaf))
+        for leaf in jax.tree.leaves(self.values, is_leaf=_has_status):
+            fine = np.asarray(leaf.ok if _has_status(leaf) else np.isfinite(leaf))
             ok &= fine.all(axis=tuple(range(ok.ndim, fine.ndim)))
         return ok
 
@@ -51,11 +52,19 @@ class Sweep:
     def __repr__(self) -> str:
         ok = self.ok
         axes = " × ".join(f"{name} ({len(values)})" for name, values in self.axes.items())
-        leaves = jax.tree.leaves_with_path(self.values, is_leaf=is_solution)
+        leaves = jax.tree.leaves_with_path(self.values, is_leaf=_has_status)
         lines = [
             f"  values{jax.tree_util.keystr(path)}: "
-            + (f"Solution, {leaf.status}" if is_solution(leaf) else f"{leaf.dtype}{leaf.shape}")
+            + (
+                f"{type(leaf).__name__}, {leaf.status}"
+                if _has_status(leaf)
+                else f"{leaf.dtype}{leaf.shape}"
+            )
             for path, leaf in leaves
         ]
         head = f"Sweep over {axes}: {ok.sum()} ok, {(~ok).sum()} failed"
         return "\n".join([head, *lines[:8], *(["  …"] if lines[8:] else [])])
+
+
+def _has_status(value: object) -> bool:
+    return isinstance(value, Solution | Result)

@@ -7,7 +7,7 @@ arrive. So, while a sweep traces, a solve tags some of its values. `sweeps/surve
 `sweeps/estimates.py` find those tags in the program.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -91,3 +91,15 @@ def report_ground_state(result: GroundState, accuracy: Accuracy) -> GroundState:
     )
     fields = {"stats": stats, "error_estimate": estimate, "residual": residual}
     return replace(result, energy=energy, status=Status(code, result.status.time), **fields)
+
+
+def report_analysis(result: Any) -> Any:
+    """Tag the modes, the orbit or the exponents in `result` as `report` tags a solution."""
+    kept = [name for name in ("stats", "error_estimate", "residual") if hasattr(result, name)]
+    fields = {name: getattr(result, name) for name in kept}
+    code = result.status.code
+    if "error_estimate" in fields:
+        error = tagged(jnp.where(result.ok, result.error_estimate["space"], -1), "space")
+        code = jnp.where(error < -1, 0, code)
+    fields, code = tagged((fields, code), BOOKKEEPING)
+    return replace(result, status=Status(code, result.status.time), **fields)

@@ -12,9 +12,10 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from ..methods.method import Method
 from ..parallel import Decomposition
-from ..results import GroundState, Solution
+from ..results import GroundState, PeriodicOrbit, Solution
 from ..results.accuracy import user_stacklevel
 from ..results.labels import Labels
+from ..results.status import Code
 from ..runtime import memory
 from ..stepping.events.event import StagedEvents, stage_events, stage_surfaces
 from ..systems.fields.curvatures import with_larger_linear_part
@@ -130,7 +131,7 @@ class Request(eqx.Module):
 
 def make_request(
     system: System,
-    y0: PyTree | Solution | GroundState,
+    y0: PyTree | Solution | GroundState | PeriodicOrbit,
     t_span: Any,
     *,
     h: Any,
@@ -175,8 +176,7 @@ def make_request(
     checkpoint = reached = None
     if isinstance(y0, Solution):
         y0, checkpoint, reached = continuation(y0, kind, span, decomposition)
-    elif isinstance(y0, GroundState):
-        y0 = _found_state(y0)
+    y0 = found_state("y0", y0)
     system, state = system.staged(y0)
     change = None
     if space is not None and control == "tol" and decomposition.mesh is None and is_traced(state):
@@ -207,8 +207,8 @@ def make_request(
         observed=observe is not None,
     )
     staged = None if observe is None else _stage_observer(observe, state)
-    limit: Any = None
-    if max_steps is not None:
+    limit: Any = max_steps
+    if max_steps is not None and not _is_traced_count(max_steps):
         limit = np.asarray(arguments.integer("max_steps", max_steps, 1))
     return Request(
         system=system,
@@ -233,6 +233,11 @@ def make_request(
         has_times=t_eval is not None,
         decomposition=decomposition,
     )
+
+
+def _is_traced_count(value: Any) -> bool:
+    """A traced limit stops a run too, but gives a derivative no bound to size its loops by."""
+    return is_traced(value) and np.shape(value) == () and np.issubdtype(value.dtype, np.integer)
 
 
 def _require_room_for_state(
@@ -305,10 +310,15 @@ def _jump_times(jumps: Any) -> Any:
     return times.reshape(-1) if times.size else None
 
 
-def _found_state(result: GroundState) -> PyTree:
-    if (ok := concrete(result.ok)) is not None and not ok.all():
-        raise ValueError(f"y0 is the result of a ground_state that {result.status!r}")
-    return result.state
+def found_state(name: str, given: Any) -> PyTree:
+    """The state of a ground state or of a periodic orbit. Anything else is returned as it is."""
+    if not isinstance(given, GroundState | PeriodicOrbit):
+        return given
+    code = concrete(given.status.code)
+    if code is not None and not np.isin(code, (Code.OK, Code.MASS_EXCHANGED)).all():
+        source = "ground_state" if isinstance(given, GroundState) else "periodic_orbit"
+        raise ValueError(f"{name} is the result of a {source} that {given.status!r}")
+    return given.state
 
 
 def _stage_observer(observe: Callable[..., PyTree], state: PyTree[Array]) -> Staged:

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
 from ..methods import Method
-from ..results import GroundState, Solution
+from ..results import GroundState, PeriodicOrbit, Solution
 from ..results.accuracy import Accuracy, warn_if_poor
 from ..results.status import Code, SolveError
 from ..runtime.signals import python_handlers
@@ -29,7 +29,7 @@ from .slices import solve_in_slices
 
 def solve(
     system: System,
-    y0: PyTree | Solution | GroundState,
+    y0: PyTree | Solution | GroundState | PeriodicOrbit,
     t_span: Any,
     *,
     h: ArrayLike | None = None,
@@ -60,8 +60,8 @@ def solve(
     Args:
         system: The equation to solve.
         y0: The initial state. Each field is a number, an array on the grid, or a function of the
-            coordinates. It may also be a `GroundState`, or an earlier `Solution`, which is then
-            continued from the time that it reached.
+            coordinates. It may also be a `GroundState`, a `PeriodicOrbit`, or an earlier
+            `Solution`, which is then continued from the time that it reached.
         t_span: `(t0, t1)`. If t1 < t0 the run goes backwards.
         h: A fixed, positive step size, in place of `tol`. The steps then end at t₀ + n·h.
         tol: The error that adaptive steps aim for, relative to the size of each component or field.

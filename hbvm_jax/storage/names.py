@@ -73,6 +73,42 @@ GROUND_STATE = Table(
     stats="stats",
     error_estimate="error_estimate",
 )
+NORMAL_MODES = Table(
+    status="status",
+    _grid="grid",
+    _labels=None,
+    frequencies="frequencies",
+    modes="modes",
+    u="u",
+    v="v",
+    stable="stable",
+    residual="residual",
+)
+PERIODIC_ORBIT = Table(
+    status="status",
+    _grid="grid",
+    _labels=None,
+    state="state",
+    period="period",
+    energy="energy",
+    multipliers="multipliers",
+    stable="stable",
+    residual="residual",
+    stats="stats",
+    error_estimate="error_estimate",
+    _nodes="internal",
+)
+LYAPUNOV = Table(
+    status="status",
+    _grid="grid",
+    _labels=None,
+    exponents="exponents",
+    ts="t",
+    history="history",
+    megno="megno",
+    state="state",
+    error_estimate="error_estimate",
+)
 #: Both stores write these three errors as a list, and so only the order matters.
 ACCURACY = Table(time="time", space="space", energy="energy")
 #: The last accepted step of a run, which `Solution._checkpoint` keeps under "trunk". The history
@@ -96,7 +132,9 @@ LAST_STEP = Table(
 
 # Datasets. The root of a run store is a dataset too.
 
-DATASET_FORMAT = 5
+DATASET_FORMAT = 6
+#: Format 6 added the results of the analyses. Any other dataset stays readable by earlier releases.
+FORMAT_WITHOUT_RESULTS = 5
 LABELS = Table(
     system="system",
     space="space",
@@ -124,6 +162,18 @@ VARIABLES = {
     "events.count": "event_count",
     "private fields": "internal",
 }
+#: The named dimensions of a result's variables, which come before those of a state.
+RESULT_DIMENSIONS = {
+    "frequencies": ("mode",),
+    "modes": ("mode",),
+    "u": ("mode",),
+    "v": ("mode",),
+    "multipliers": ("multiplier",),
+    "exponents": ("exponent",),
+    "history": ("t", "exponent"),
+}
+#: The variables that have the structure of a state.
+RESULT_STATES = frozenset({"state", "modes", "u", "v"})
 
 
 # Sweep stores.

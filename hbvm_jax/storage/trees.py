@@ -13,16 +13,24 @@ import jax
 from jax.tree_util import GetAttrKey, keystr
 from jaxtyping import PyTree
 
-from ..results import Events, GroundState, Solution, Status
+from ..results import Events, GroundState, Lyapunov, NormalModes, PeriodicOrbit, Solution, Status
+from ..results.result import Analysis
 from . import names
 
 #: A JSON tree that mirrors a pytree. Each leaf says where its array is stored.
 Outline = dict[str, Any]
 KeyPath = tuple[str, ...]
 
+#: The results that have a dataset of their own, by their stored names.
+RESULTS: dict[str, tuple[type, names.Table]] = {
+    "GroundState": (GroundState, names.GROUND_STATE),
+    "NormalModes": (NormalModes, names.NORMAL_MODES),
+    "PeriodicOrbit": (PeriodicOrbit, names.PERIODIC_ORBIT),
+    "Lyapunov": (Lyapunov, names.LYAPUNOV),
+}
 _TABLES: dict[type, names.Table] = {
+    **dict(RESULTS.values()),
     Solution: names.SOLUTION,
-    GroundState: names.GROUND_STATE,
     Status: names.STATUS,
     Events: names.EVENTS,
 }
@@ -31,10 +39,10 @@ _CLASS_NAMES: dict[type, str] = {GroundState: "GroundState", Status: "Status"}
 
 
 def encode(tree: PyTree, leaf: Callable[[KeyPath, Any], Outline], path: KeyPath = ()) -> Outline:
-    """The outline of `tree`, in which `leaf` describes each array and each solution."""
+    """The outline of `tree`, in which `leaf` describes each array, solution and analysis."""
     if tree is None:
         return {"kind": "none"}
-    if isinstance(tree, Solution) or jax.tree_util.all_leaves([tree]):
+    if isinstance(tree, Solution | Analysis) or jax.tree_util.all_leaves([tree]):
         return leaf(path, tree)
     children = [(key, keystr((key,), simple=True), child) for key, child in _children(tree)]
     kind = "dict" if isinstance(tree, dict) else "record"
@@ -47,7 +55,7 @@ def encode(tree: PyTree, leaf: Callable[[KeyPath, Any], Outline], path: KeyPath 
 
 
 def decode(outline: Outline, leaf: Callable[[Outline], Any]) -> PyTree:
-    """The pytree that `outline` describes, in which `leaf` reads each array and each solution."""
+    """The pytree that `outline` describes, in which `leaf` reads each of its leaves."""
     if outline["kind"] == "none":
         return None
     if "children" not in outline:

@@ -11,9 +11,10 @@ from ...systems import HamiltonianField
 from ...systems.fields.field import FieldSystem
 from ...systems.system import Modes, System
 from ...tracing.transforms import real_dtype, replace, without_derivative
+from ..phase_space import time_zero, tiny
 from .amplitudes import without_phases
 from .inputs import Inputs
-from .landscape import Landscape, time_zero
+from .landscape import Landscape
 
 
 def formulate(inputs: Inputs) -> tuple[Landscape, Modes, Int[Array, ""]]:
@@ -26,13 +27,13 @@ def formulate(inputs: Inputs) -> tuple[Landscape, Modes, Int[Array, ""]]:
     if not inputs.masses:
         return Landscape(system, _load(system, x)), x, fault
 
-    free = Landscape(system)
+    free = Landscape(system, shares_mass=inputs.shares_mass)
     constrained = np.array([mass is not None for mass in inputs.masses])
     masses, zeros = inputs.masses, jnp.zeros_like(system.to_values(x))
     if free.field.lifting_boundaries:
         # The lift of the boundary values is orthogonal to the modes, so its mass is subtracted.
         lift = free.by_component(free.field.lifted(zeros, t))
-        lifts = free.by_field(jax.vmap(system.metric.total)(lift**2))
+        lifts = free.by_sphere(free.by_field(jax.vmap(system.metric.total)(lift**2)))
         masses = [
             None if m is None else m - lifted for m, lifted in zip(masses, lifts, strict=True)
         ]
@@ -45,7 +46,7 @@ def formulate(inputs: Inputs) -> tuple[Landscape, Modes, Int[Array, ""]]:
     x += free.scaled(
         jnp.where(constrained & (free.inners(x, x) == 0), 1.0, 0.0), system.to_modes(uniform)
     )
-    landscape = Landscape(system, None, radii, tuple(constrained.tolist()))
+    landscape = Landscape(system, None, radii, tuple(constrained.tolist()), inputs.shares_mass)
     return landscape, x, jnp.where(jnp.isfinite(radii).all(), fault, Code.BAD_MASS)
 
 
@@ -60,6 +61,10 @@ def chemical_potentials(landscape: Landscape, x: Modes) -> PyTree[Array]:
             real = components.owners.index(i)
             if [place for place in flow.terms if place.row == real] == [Place(real, real + 1)]:
                 multipliers[i] *= jnp.mean(flow.terms[Place(real, real + 1)])
+    if landscape.shares_mass:
+        # The frequencies differ only if the fields have different flows.
+        masses = replace(landscape, shares_mass=False).inners(x, x)
+        return jnp.sum(masses * jnp.stack(multipliers)) / jnp.maximum(masses.sum(), tiny())
     return components.structure.unflatten(multipliers)
 
 

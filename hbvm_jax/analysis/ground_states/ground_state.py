@@ -1,22 +1,27 @@
 """`ground_state` searches for a minimum of the energy, checks it, and builds the result."""
 
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Int, PyTree
 
 from ...results import GroundState, Status
 from ...results.accuracy import Accuracy, warn_if_poor
 from ...results.status import Code
 from ...solving import enclosing_sweep
-from ...systems import System
+from ...systems import Schrodinger, System
 from ...systems.system import Modes, Scalar
 from ...tracing import arguments
+from ...tracing.precision import highest_precision
 from ...tracing.transforms import epsilon, fraction, is_eager, one_or_nan, without_derivative
+from ..phase_space import PhaseSpace, time_zero
+from ..stationary import Frame, stationarity
 from .constraints import chemical_potentials, formulate
 from .implicit import as_minimum
 from .inputs import Inputs, checked_inputs
-from .landscape import Landscape, time_zero
+from .landscape import Landscape
 from .lower_bound import criticality, falls_along_a_ray, has_negative_stiffness, spike_code
 from .search import Outcome, search
 
@@ -26,6 +31,7 @@ def ground_state(
     guess: PyTree,
     mass: PyTree = None,
     *,
+    total_mass: ArrayLike | None = None,
     metastable: bool = False,
     max_steps: int = 1000,
 ) -> GroundState:
@@ -41,6 +47,8 @@ def ground_state(
         guess: A state like the `y0` of `solve`, the position alone, or an earlier `GroundState`.
         mass: ∫|ψ|²: one number for each field, or a pytree like the state, in which None leaves a
             field unconstrained. By default, no field is constrained.
+        total_mass: The sum of ∫|ψ|² over all the fields, in place of `mass`, for fields that
+            exchange particles. They then have one chemical potential.
         metastable: Whether to accept a local minimum that is known not to be the global one,
             because the energy has no lower bound or because the field has a current, a vortex or
             a pair of kinks.
@@ -49,14 +57,18 @@ def ground_state(
     Warns:
         AccuracyWarning: The grid is too coarse for the state. Under `jit`, `vmap` or `grad` nothing
             warns: read `GroundState.error_estimate`.
+        UserWarning: The fields exchange mass, so the minimum at a `mass` for each is not
+            stationary. It is returned, but `ok` is false.
     """
-    inputs = checked_inputs(system, guess, mass, bool(metastable))
+    inputs = checked_inputs(system, guess, mass, total_mass, bool(metastable))
     limit = np.int32(min(arguments.integer("max_steps", max_steps, 1), np.iinfo(np.int32).max))
     result, accuracy = _ground_state(inputs, limit)
     if enclosing_sweep.tracing.value:
         return enclosing_sweep.report_ground_state(result, accuracy)
     if is_eager(inputs):
         warn_if_poor(accuracy, "The ground state")
+        if result.status.code == Code.MASS_EXCHANGED:
+            warnings.warn(f"ground_state {result.status.message}", stacklevel=2)
     return result
 
 
@@ -73,11 +85,12 @@ def _ground_state(inputs: Inputs, max_steps: Int[Array, ""]) -> tuple[GroundStat
     numbers = system.state_at(y, t), system.energies(y, t)[0], chemical_potentials(landscape, x)
     state, energy, chemical_potential = jax.tree.map(lambda a: a * nan_if_failed, numbers)
     error = _grid_error(fixed, outcome.point.x, fixed.normalized(start)) * nan_if_failed
+    code = jnp.where(ok & _exchanges_mass(inputs, state), Code.MASS_EXCHANGED, code)
     return GroundState(
         state=state,
         energy=energy,
         chemical_potential=chemical_potential,
-        ok=ok,
+        ok=code == Code.OK,
         status=Status(code.astype(jnp.int32), t),
         residual=outcome.point.residual,
         stats={"steps": outcome.steps, "iterations": outcome.iterations},
@@ -101,6 +114,18 @@ def _final_code(landscape: Landscape, outcome: Outcome, metastable: bool) -> Int
     if landscape.is_field:
         code = jnp.where(has_negative_stiffness(landscape), Code.UNBOUNDED, code)
     return code
+
+
+def _exchanges_mass(inputs: Inputs, state: PyTree) -> Bool[Array, ""] | bool:
+    """Whether the flow takes the minimum away, by moving mass from one field to another."""
+    system, state = without_derivative((inputs.system, state))
+    # The potential of a Schrödinger equation depends on the densities alone.
+    if len(inputs.masses) < 2 or inputs.shares_mass or isinstance(system, Schrodinger):
+        return False
+    space = PhaseSpace.of(system, state)
+    z = space.pack(state)
+    with highest_precision():
+        return ~stationarity(Frame.around(space, z), z).holds
 
 
 def _grid_error(landscape: Landscape, x: Modes, guess: Modes) -> Scalar:

@@ -4,15 +4,14 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from ...results import GroundState
 from ...systems import PoissonSystem, System
 from ...systems.fields.field import FieldSystem
-from ...systems.particles.particle_system import ParticleSystem, as_arrays
 from ...tracing import arguments
 from ...tracing.transforms import concrete
+from ..inputs import check_system, staged_at_rest
 
 
 class Inputs(eqx.Module):
@@ -20,54 +19,34 @@ class Inputs(eqx.Module):
     state: PyTree[Array]
     #: The mass of each field, or None if it is unconstrained. The list is empty if all of them are.
     masses: list[Float[Array, ""] | None]
+    #: Whether each of the `masses` is that of all the fields together.
+    shares_mass: bool = eqx.field(static=True)
     metastable: bool = eqx.field(static=True)
 
 
-def checked_inputs(system: System, guess: PyTree, mass: PyTree, metastable: bool) -> Inputs:
-    if not isinstance(system, System):
-        raise TypeError(f"system must be a system such as Schrodinger(...); got {system!r}.")
+def checked_inputs(
+    system: System, guess: PyTree, mass: PyTree, total_mass: Any, metastable: bool
+) -> Inputs:
+    check_system(system)
     if isinstance(system, PoissonSystem):
         raise TypeError(
             "A PoissonSystem is at rest where H is least for given values of its Casimirs, which "
             "ground_state does not know. Use a MechanicalSystem whose potential is H, written in "
             "coordinates that fix the Casimirs, such as the angles of a spin."
         )
-    system, state = _staged(system, guess.state if isinstance(guess, GroundState) else guess)
-    return Inputs(system, state, [] if mass is None else _masses(system, mass), metastable)
-
-
-def _staged(system: System, guess: PyTree) -> tuple[System, PyTree]:
-    """Stage the system at `guess`, which is either a whole state or a position.
-
-    A guess with two entries could be either, so the likelier reading is tried first.
-    """
-    if not (system.separable or isinstance(system, ParticleSystem)):
-        return system.staged(guess)
-
-    def as_position() -> tuple[System, PyTree]:
-        if not isinstance(system, ParticleSystem):
-            return system.staged((guess, 0.0))
-        q = as_arrays("guess", guess)
-        return system.staged((q, jax.tree.map(lambda x: np.zeros(x.shape), q)))
-
-    if isinstance(guess, dict) or arguments.length(guess) != 2:
-        return as_position()
-    readings = [lambda: system.staged(guess), as_position]
-    if eqx.is_array(guess) or (isinstance(guess, list) and all(map(_is_numbers, guess))):
-        readings.reverse()
-    try:
-        return readings[0]()
-    except (TypeError, ValueError, IndexError) as error:
-        try:
-            return readings[1]()
-        except (TypeError, ValueError, IndexError):
-            raise error from error.__cause__
-
-
-def _is_numbers(node: Any) -> bool:
-    if isinstance(node, list):
-        return all(map(_is_numbers, node))
-    return np.isscalar(node) or getattr(node, "ndim", None) == 0
+    system, state = staged_at_rest(system, guess.state if isinstance(guess, GroundState) else guess)
+    if total_mass is None:
+        return Inputs(
+            system, state, [] if mass is None else _masses(system, mass), False, metastable
+        )
+    if mass is not None:
+        raise ValueError(
+            "Give one of mass and total_mass: mass if each field keeps its own, or total_mass if "
+            "the fields exchange it."
+        )
+    if isinstance(total_mass, dict) or arguments.length(total_mass):
+        raise ValueError("total_mass must be one number. To give each field its own, use mass.")
+    return Inputs(system, state, _masses(system, _mass("all fields", total_mass)), True, metastable)
 
 
 def _masses(system: System, mass: PyTree) -> list[Any]:

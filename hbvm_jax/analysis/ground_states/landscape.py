@@ -17,7 +17,8 @@ from jaxtyping import Array, Float
 from ...spaces.mode_matrix import multiply
 from ...systems.fields.field import FieldSystem
 from ...systems.system import Modes, Scalar, System, Values, along_components
-from ...tracing.transforms import epsilon, real_dtype
+from ...tracing.transforms import epsilon
+from ..phase_space import time_zero
 
 PerField = Float[Array, " fields"]
 LinearMap = Callable[[Modes], Modes]
@@ -48,6 +49,8 @@ class Landscape(eqx.Module):
     #: The radius of each field's sphere, and whether the field is confined to that sphere.
     radii: PerField | None = None
     constrained: tuple[bool, ...] = eqx.field(default=(), static=True)
+    #: Whether all the fields lie on one sphere together. Its radius is then repeated in `radii`.
+    shares_mass: bool = eqx.field(default=False, static=True)
 
     @property
     def is_field(self) -> bool:
@@ -109,10 +112,13 @@ class Landscape(eqx.Module):
         )
 
     def inners(self, a: Modes, b: Modes) -> PerField:
-        """∫ a·b for each field."""
-        return self.by_field(
-            jax.vmap(self.system.metric.inner)(self.by_component(a), self.by_component(b))
-        )
+        """∫ a·b over the sphere of each field."""
+        parts = jax.vmap(self.system.metric.inner)(self.by_component(a), self.by_component(b))
+        return self.by_sphere(self.by_field(parts))
+
+    def by_sphere(self, parts: Float[Array, "fields ..."]) -> Float[Array, "fields ..."]:
+        """Give each field the sum over all the fields that share its mass."""
+        return jnp.broadcast_to(parts.sum(axis=0), parts.shape) if self.shares_mass else parts
 
     def by_component(self, array: Array) -> Float[Array, "components ..."]:
         """Give modes or values a leading axis of components, even if there is only one."""
@@ -153,10 +159,6 @@ def energy_change(landscape: Landscape, start: Point, end: Point) -> tuple[Scala
     is_lost = jnp.abs(change) < _SIGNIFICANT * epsilon() * start.terms
     by_slopes = landscape.system.metric.inner(start.gradient + end.gradient, end.x - start.x) / 2
     return jnp.where(is_lost, 0.0, change), by_slopes
-
-
-def time_zero() -> Scalar:
-    return jnp.zeros((), real_dtype())
 
 
 def _nonzero(squares: PerField) -> Array:

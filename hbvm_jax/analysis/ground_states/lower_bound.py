@@ -21,7 +21,8 @@ from ...spaces.mode_matrix import ModeMatrix
 from ...systems import HamiltonianField
 from ...systems.system import Scalar, Values
 from ...tracing.transforms import epsilon, real_dtype
-from .landscape import Landscape, PerField, Point, time_zero
+from ..phase_space import time_zero
+from .landscape import Landscape, PerField, Point
 from .preconditioner import stiffness_diagonal
 
 # A ray is sampled at this many points, each three times as far away as the one before.
@@ -139,6 +140,8 @@ def criticality(landscape: Landscape, masses: PerField) -> Criticality:
         )
 
     groups = np.unique(np.vstack([np.eye(len(masses)), np.ones(len(masses))]), axis=0)
+    if landscape.shares_mass:
+        groups /= groups.sum(axis=1, keepdims=True)
     found = jax.lax.map(of_group, jnp.asarray(groups, masses.dtype) * masses[None])
     return Criticality(
         found.is_supercritical.any(), found.is_subcritical.all() & all(landscape.constrained)
@@ -152,7 +155,7 @@ def spike_code(landscape: Landscape, point: Point, known: Criticality) -> Int[Ar
     parts = landscape.by_component(field.lifted(values, time_zero()))
 
     def peaks(parts: Array) -> PerField:
-        squares = landscape.by_field(parts**2)
+        squares = landscape.by_sphere(landscape.by_field(parts**2))
         return squares.reshape(len(squares), -1).max(axis=1, initial=0.0)
 
     # This equals −2∫ρ²f″, to which an external potential does not contribute.

@@ -1,4 +1,4 @@
-"""Read a solution or a sweep from its dataset."""
+"""Read a solution, a sweep or the result of an analysis from its dataset."""
 
 import json
 import math
@@ -16,7 +16,7 @@ from ...results.status import Status
 from ...results.sweep import Sweep
 from .. import names
 from ..manifest import too_new
-from ..trees import Outline, decode
+from ..trees import RESULTS, Outline, decode, leaves
 from .dimensions import Dims, batch_dimensions, ordered, refuse, variable
 
 
@@ -26,8 +26,8 @@ def from_dataset(dataset: xarray.Dataset) -> Any:
     if (version := dataset.attrs["format_version"]) > names.DATASET_FORMAT:
         raise ValueError(f"This dataset {too_new(version, names.DATASET_FORMAT)}.")
     outline = json.loads(dataset.attrs["layout"])
-    if outline["kind"] == "solution":
-        return _solution(dataset, outline, ())
+    if outline["kind"] != "sweep":
+        return _READERS[outline["kind"]](dataset, outline, ())
     # If the user has selected one value along an axis, the sweep no longer has that axis.
     axes = {
         name: ordered(dataset, label, (name,))
@@ -37,7 +37,7 @@ def from_dataset(dataset: xarray.Dataset) -> Any:
     dims = tuple(axes)
 
     def output(leaf: Outline) -> Any:
-        return (_solution if leaf["kind"] == "solution" else _array)(dataset, leaf, dims)
+        return _READERS.get(leaf["kind"], _array)(dataset, leaf, dims)
 
     return Sweep(decode(outline["values"], output), axes, _estimate(dataset, outline, dims))
 
@@ -64,9 +64,7 @@ def _solution(dataset: xarray.Dataset, outline: Outline, axes: Dims) -> Solution
     # Before format 3 every grid was uniform.
     setting, first_points, checkpoint = private[:3]
     grid = private[3] if len(private) > 3 else None
-    # JSON has turned the tuples into lists.
-    stored = {key: tuple(x) if isinstance(x, list) else x for key, x in outline["labels"].items()}
-    labels = Labels(**names.LABELS.to_fields(stored))
+    labels = _labels(outline["labels"])
     ys = decode(outline["ys"], lambda part: read(part, dims))
     is_field = labels.shape and not labels.observed
     if is_field and any(y.shape[len(dims) :] != labels.shape for y in jax.tree.leaves(ys)):
@@ -88,6 +86,34 @@ def _solution(dataset: xarray.Dataset, outline: Outline, axes: Dims) -> Solution
         error_estimate=_estimate(dataset, outline, batch),
         events=_events(dataset, outline["events"], batch) if "events" in outline else None,
     )
+
+
+def _result(dataset: xarray.Dataset, outline: Outline, axes: Dims) -> Any:
+    (kind, table), parts = RESULTS[outline["class"]], outline["fields"]
+    batch = batch_dimensions(variable(dataset, leaves(parts["status"])[0]["name"]).dims, axes)
+
+    def read(part: Outline) -> Any:
+        dims = *batch, *part["along"]
+        if part["kind"] == "coordinate" and set(dims) <= dataset.sizes.keys():
+            points = variable(dataset, part["name"]).variable
+            return points.set_dims({dim: dataset.sizes[dim] for dim in dims}).values
+        return _array(dataset, part, dims)
+
+    fields = table.to_fields({name: decode(part, read) for name, part in parts.items()})
+    if outline["labels"] is not None:
+        fields["_labels"] = labels = _labels(outline["labels"])
+        if tuple(points.shape[-1] for points in fields["_grid"]) != labels.shape:
+            refuse("has only a part of its grid")
+    return kind(**fields)
+
+
+_READERS = {"solution": _solution, "result": _result}
+
+
+def _labels(stored: dict[str, Any]) -> Labels:
+    # JSON has turned the tuples into lists.
+    stored = {key: tuple(x) if isinstance(x, list) else x for key, x in stored.items()}
+    return Labels(**names.LABELS.to_fields(stored))
 
 
 def _series_dimensions(dataset: xarray.Dataset, column: Outline, batch: Dims, kind: str) -> Dims:

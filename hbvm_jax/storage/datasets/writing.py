@@ -1,4 +1,4 @@
-"""Write a solution or a sweep as a dataset."""
+"""Write a solution, a sweep or the result of an analysis as a dataset."""
 
 import functools
 import json
@@ -11,23 +11,35 @@ import xarray
 from jaxtyping import PyTree
 
 from ...results.labels import COORDINATES
+from ...results.result import Analysis
 from ...results.solution import Solution
 from ...tracing.arguments import summary
 from ...tracing.transforms import as_array
 from ...version import __version__
 from ..manifest import PRIVATE
-from ..names import DATASET_FORMAT, LABELS, VARIABLES
+from ..names import (
+    DATASET_FORMAT,
+    FORMAT_WITHOUT_RESULTS,
+    LABELS,
+    RESULT_DIMENSIONS,
+    RESULT_STATES,
+    VARIABLES,
+)
 from ..paths import portable_name
-from ..trees import KeyPath, Outline, encode
+from ..trees import RESULTS, KeyPath, Outline, encode
 from .dimensions import Dims
 from .engines import for_any_engine
 
 
 def solution_to_dataset(solution: Solution, *, as_folders: bool = False) -> xarray.Dataset:
     """The dataset of `solution`. With `as_folders`, its names suit the folders of a run store."""
-    batch = tuple(f"member_{i}" if i else "member" for i in range(solution.ts.ndim - 1))
-    writer = _Writer(batch, as_folders)
+    writer = _Writer(_members(solution.ts.ndim - 1), as_folders)
     return writer.dataset(writer.solution((), solution))
+
+
+def result_to_dataset(result: Any) -> xarray.Dataset:
+    writer = _Writer(_members(np.ndim(result.status.code)))
+    return writer.dataset(writer.result((), result))
 
 
 def sweep_to_dataset(
@@ -55,13 +67,14 @@ class _Writer:
         self.variables: dict[str, tuple[Dims, np.ndarray]] = {}
         self.coords: dict[str, tuple[Dims, np.ndarray]] = {}
         self.attrs: dict[str, Any] = {}
+        self._format = FORMAT_WITHOUT_RESULTS
 
     def dataset(self, outline: Outline) -> xarray.Dataset:
         attrs = {
             **self.attrs,
             "hbvm_jax_version": __version__,
             "jax_version": jax.__version__,
-            "format_version": DATASET_FORMAT,
+            "format_version": self._format,
             "layout": json.dumps(outline),
         }
         return for_any_engine(xarray.Dataset(self.variables, self.coords, attrs))
@@ -69,6 +82,8 @@ class _Writer:
     def output(self, path: KeyPath, leaf: Any) -> Outline:
         if isinstance(leaf, Solution):
             return self.solution(path, leaf)
+        if isinstance(leaf, Analysis):
+            return self.result(path, leaf)
         name = "_".join(path if path and not path[0].isdigit() else ("value", *path))
         return self.array(name, leaf, _numbered(name, leaf.ndim - len(self.batch)))
 
@@ -137,6 +152,50 @@ class _Writer:
         self.batch = outer
         return outline
 
+    def result(self, path: KeyPath, result: Any) -> Outline:
+        prefix, labels = "".join(f"{part}_" for part in path), getattr(result, "_labels", None)
+        kind = next(name for name, (kind, _) in RESULTS.items() if isinstance(result, kind))
+        stored, outer = RESULTS[kind][1].to_stored(result), self.batch
+        self.batch += _numbered(f"{prefix}member", np.ndim(result.status.code) - len(outer))
+        self._format, fields, dims = DATASET_FORMAT, {}, {}
+
+        def coordinate(name: str, values: Any) -> Outline:
+            dims[name], variable = self._coordinate(prefix + name, np.asarray(values))
+            return {"kind": "coordinate", "name": variable, "along": [dims[name]]}
+
+        def array(name: str, inner: KeyPath, values: Any) -> Outline:
+            along = [
+                dims.setdefault(x, self._unused(prefix + x))
+                for x in RESULT_DIMENSIONS.get(name, ())
+            ]
+            shape = np.shape(values)[len(self.batch) + len(along) :]
+            is_state = name in RESULT_STATES and labels is not None
+            words = labels.name_of(inner) if is_state else inner
+            # q and p share their dimensions.
+            own = _numbered(
+                prefix + "_".join(("state", *words[1:]) if is_state else (name, *words)), len(shape)
+            )
+            if is_state and labels.shape:
+                own = tuple(dims[axis] for axis in COORDINATES[: len(shape)])
+            variable = self.array(prefix + "_".join((name, *words)), values, (*along, *own))
+            return {**variable, "along": along}
+
+        if "t" in stored:
+            fields["t"] = coordinate("t", stored.pop("t"))
+        if "grid" in stored:
+            fields["grid"] = encode(
+                stored.pop("grid"), lambda i, x: coordinate(COORDINATES[int(i[0])], x)
+            )
+        fields |= {name: encode(x, functools.partial(array, name)) for name, x in stored.items()}
+        if "ok" not in stored:
+            self.array(prefix + VARIABLES["ok"], result.ok)
+        self.array(prefix + VARIABLES["status.message"], np.asarray(result.status.message, str))
+        if labels is not None:
+            self.attrs[f"{prefix}system"] = f"{labels.system} {labels.space}".strip()
+        self.batch = outer
+        stored_labels = None if labels is None else LABELS.to_stored(labels)
+        return {"kind": "result", "class": kind, "labels": stored_labels, "fields": fields}
+
     def _coordinate(self, name: str, values: np.ndarray) -> tuple[str, str]:
         """Add a coordinate, and return the names of its dimension and of its variable.
 
@@ -177,6 +236,10 @@ class _Writer:
         while name in self.variables or name in self.coords or name in self.batch:
             name += "_"
         return name
+
+
+def _members(count: int) -> Dims:
+    return tuple(f"member_{i}" if i else "member" for i in range(count))
 
 
 def _numbered(name: str, count: int) -> Dims:
