@@ -11,6 +11,7 @@ nav:
   - spaces.md
   - fields.md
   - ground-states.md
+  - stability.md
   - events.md
   - invariants.md
   - examples.md

@@ -285,7 +285,7 @@ def _require_single(solution: Solution) -> None:
         )
 
 
-def _require_found(result: Any, kind: type) -> None:
+def _require_found(result: Any, kind: type[NormalModes | PeriodicOrbit]) -> None:
     if not isinstance(result, kind) or np.ndim(result.ok):
         raise ValueError(
             f"This picture needs one {kind.__name__}. To pick member i of a batch, use "

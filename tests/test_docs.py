@@ -22,7 +22,15 @@ EXAMPLES = {
     if (blocks := re.findall(r"```(python|sh)\n(.*?)```", page.read_text(), re.DOTALL))
 }
 GALLERY = EXAMPLES.pop("gallery.md")
-SLOW = {"choosing.md", "events.md", "invariants.md", "large-runs.md", "results.md", "spaces.md"}
+SLOW = {
+    "choosing.md",
+    "events.md",
+    "invariants.md",
+    "large-runs.md",
+    "results.md",
+    "spaces.md",
+    "stability.md",
+}
 
 
 @pytest.mark.filterwarnings("error")
@@ -44,7 +52,7 @@ def test_examples(page, tmp_path, monkeypatch):
 
 
 def test_the_gallery_shows_every_problem():
-    shown = [re.search(r'get\(\s*"(.*?)"', code)[1] for _, code in GALLERY]
+    shown = [name for _, code in GALLERY for name in re.findall(r'get\(\s*"(.*?)"', code)]
     assert sorted(shown) == sorted(hb.problems.names())
 
 
@@ -56,7 +64,9 @@ def test_the_gallery_draws_every_picture_without_a_warning(tmp_path):
     command = [sys.executable, "-W", "error", "-m", "experiments.gallery"]
     subprocess.run(command, cwd=ROOT, env=os.environ | settings, check=True)
     drawn = {path.name for path in tmp_path.iterdir()}
-    assert drawn == {f"gallery-{name}.png" for name in hb.problems.names()}
+    assert drawn == {
+        f"gallery-{name}.png" for name in [*hb.problems.names(), "bogoliubov", "chaos"]
+    }
 
 
 # This stand-in for Slurm's launcher starts two tasks on this machine, on a grid 64 times as coarse.

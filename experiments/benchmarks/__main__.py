@@ -26,6 +26,7 @@ from . import (
     polynomials,
     ratios,
     saves,
+    stability,
     tolerance,
 )
 from .workloads import WORKLOADS
@@ -48,6 +49,7 @@ SECTIONS = {
     "dense": polynomials.dense_transform,
     "ground-state": ground_state.against_imaginary_time,
     "ground-state-grids": ground_state.on_finer_grids,
+    "stability": stability.stability,
     "conserve": invariants.cost,
     "drift": drift.drift,
     "first-call": fresh.first_call,

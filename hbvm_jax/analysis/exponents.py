@@ -44,7 +44,6 @@ def lyapunov(
     count: int = 1,
     t_eval: Any = None,
     *,
-    h: ArrayLike | None = None,
     tol: ArrayLike | None = None,
     h_max: ArrayLike | None = None,
     jumps: Any = None,
@@ -63,7 +62,6 @@ def lyapunov(
         t_span: `(t0, t1)`.
         count: How many of the largest exponents to find, up to the number of real unknowns.
         t_eval: The times of the `history`. The default is the start and the end.
-        h: As for `solve`.
         tol: As for `solve`. The adaptive steps resolve the tangents too.
         h_max: As for `solve`.
         jumps: As for `solve`.
@@ -82,7 +80,7 @@ def lyapunov(
     span, ts = checked_times(t_span, t_eval)
     if (known := concrete(span)) is not None and known[0] == known[1]:
         raise ValueError(f"t_span must have a length, to take a mean over; got {known.tolist()}.")
-    flow = flow_map(system, space, h=h, tol=tol, h_max=h_max, jumps=jumps, method=method)
+    flow = flow_map(system, space, tol=tol, h_max=h_max, jumps=jumps, method=method)
     problem, state = _no_derivative((_Problem(space, flow, span, ts), state))
 
     run = _start(problem, state, count)
@@ -201,8 +199,7 @@ def _interval(problem: _Problem, run: _Run) -> _Run:
         grid_error=jnp.fmax(run.grid_error, leg.grid_error),
     )
 
-    # The entries above the diagonal show a shear, which costs digits as growth does.
-    largest = jnp.maximum(jnp.max(jnp.abs(growth)), jnp.log(jnp.max(jnp.abs(triangle))))
+    largest = jnp.max(jnp.abs(growth))
     is_solved = leg.status.code == Code.OK
     is_accepted = is_solved & ((largest <= _MOST_GROWTH) | (interval <= shortest))
     proposed = jnp.fmin(2 * interval, jnp.fmax(step * _GROWTH / largest, step / 16))

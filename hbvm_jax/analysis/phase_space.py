@@ -15,6 +15,7 @@ from ..spaces.basis import per_mode_shape
 from ..spaces.independent_modes import IndependentModes, independent_modes
 from ..systems.fields.field import FieldSystem
 from ..systems.system import Modes, Scalar, System
+from ..tracing import arguments
 from ..tracing.transforms import fraction, real_dtype, times
 
 Vector = Float[Array, " n"]
@@ -76,6 +77,10 @@ class PhaseSpace(eqx.Module):
     @property
     def grid(self) -> tuple[Float[Array, " points"], ...]:
         return tuple(map(jnp.asarray, self.field.space.lines)) if self.is_field else ()
+
+    def is_autonomous(self) -> bool:
+        shapes: Any = arguments.shaped(*self.shape), arguments.shaped()
+        return self.system.is_autonomous(*shapes)
 
     def vector(self, y: Modes) -> Vector:
         if not self.is_field:

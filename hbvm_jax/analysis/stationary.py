@@ -57,12 +57,18 @@ class Frame(eqx.Module):
         defects = times(weights, jax.vmap(defect)(jnp.eye(count, dtype=z.dtype)))
         return cls(space, weights, jnp.nan_to_num(defects / (frequency + tiny())), defaults)
 
+    def motions(self, z: Vector) -> Float[Array, "generators n"]:
+        """Gᵢz for each generator."""
+        if not len(self.defaults):
+            return self.defects
+        units = jnp.eye(len(self.defaults), dtype=z.dtype)
+        return jax.vmap(lambda unit: _motion(self.space, unit, z))(units)
+
     def rates(self, z: Vector) -> Rates:
         """The μ with which `z` is nearest to being at rest, by least squares."""
         if not len(self.defaults):
             return self.defaults
-        units = jnp.eye(len(self.defaults), dtype=z.dtype)
-        motions = times(self.weights, jax.vmap(lambda unit: _motion(self.space, unit, z))(units))
+        motions = times(self.weights, self.motions(z))
         matrix = jnp.concatenate([motions, _WEIGHT_OF_SYMMETRY * self.defects], axis=1)
         wanted = jnp.concatenate([self.weights * self.space.rate(z, time_zero()), 0 * z])
         inverse = jnp.linalg.pinv(matrix, rtol=4 * epsilon() ** 0.5)

@@ -60,7 +60,7 @@ def _chosen(frame: Frame, z: Vector, found: _Decomposition) -> tuple[Array, Rows
 def _(primals: Any, tangents: Any) -> Any:
     with highest_precision():
         return eqx.filter_jvp(
-            lambda *inputs: _expanded(*inputs, primals[2]), primals[:2], tangents[:2]
+            lambda frame, z: _expanded(frame, z, primals[2]), primals[:2], tangents[:2]
         )
 
 

@@ -11,9 +11,11 @@ from ...systems.system import Scalar
 from ...tracing.transforms import epsilon
 from ..eigenvalues import Eigenpairs, Rows, symmetry_breaking, uncertainties
 from ..phase_space import PhaseSpace, Vector, time_zero, tiny
+from ..stationary import Frame
 from .linearization import Linearization
+from .symmetries import rigid_motions
 
-# A mode is a translation of the state if it has this overlap with one.
+# A mode is a rigid motion of the state if it has this overlap with one.
 _OVERLAP = 0.95
 # The residual of a kink lies on the kink, but is measured against the forces in the whole domain.
 _DILUTION = 1024
@@ -23,14 +25,15 @@ class Errors(NamedTuple):
     """The relative errors of the linearised equation."""
 
     common: Scalar
-    #: The error for a mode that only moves a kink or a soliton, which a grid pins more strongly.
+    #: The error for a mode that only moves or turns the state, which a grid pins more strongly.
     pinning: Scalar
-    #: Unit vectors for those motions, along each axis on which the potential does not depend.
-    translations: Float[Array, "axes n"]
+    #: An orthonormal basis of those motions, filled up with zeros.
+    motions: Float[Array, "motions n"]
 
     @classmethod
-    def of(cls, space: PhaseSpace, z: Vector, residual: Scalar) -> Self:
+    def of(cls, frame: Frame, z: Vector, residual: Scalar) -> Self:
         """`residual` is relative to the forces."""
+        space = frame.space
         if not space.is_field:
             return cls(residual, residual, jnp.zeros((0, len(z)), z.dtype))
         grid_error, axes = space.grid_error(z, time_zero()), space.field.space.basis.axes
@@ -38,17 +41,17 @@ class Errors(NamedTuple):
         # Finite differences may stand for a lattice, whose pinning is real.
         is_spectral = all(axis.is_spectral for axis in axes)
         pinning = common + _DILUTION * residual + is_spectral * jnp.fmin(16 * grid_error, 1e-2)
-        return cls(
-            common, pinning, jnp.stack([_translation(space, z, i) for i in range(len(axes))])
-        )
+        # A zero mode may turn the phase as it moves the state.
+        rows = jnp.concatenate([rigid_motions(space, z, grid_error), frame.motions(z)])
+        return cls(common, pinning, _orthonormal(rows * _position(space)[None]))
 
     def of_eigenvalues(
         self, linear: Linearization, apply: Callable[[Rows], Rows], pairs: Eigenpairs
     ) -> Float[Array, " k"]:
         positions = pairs.right * _position(linear.frame.space)[None]
-        overlaps = jnp.linalg.norm(positions @ self.translations.T, axis=1)
-        is_translation = overlaps > _OVERLAP * jnp.linalg.norm(positions, axis=1)
-        errors = jnp.where(is_translation, self.pinning, self.common)
+        overlaps = jnp.linalg.norm(positions @ self.motions.T, axis=1)
+        is_rigid = overlaps > _OVERLAP * jnp.linalg.norm(positions, axis=1)
+        errors = jnp.where(is_rigid, self.pinning, self.common)
 
         # An entry of A may be a difference of large terms, which show when the state changes.
         def products(size: Scalar) -> Rows:
@@ -66,15 +69,9 @@ def _position(space: PhaseSpace) -> Vector:
     return 1.0 * (jnp.arange(space.size) < space.size // (2 if space.is_canonical else 1))
 
 
-def _translation(space: PhaseSpace, z: Vector, axis: int) -> Vector:
-    field, t = space.field, time_zero()
-    slopes = jax.tree.map(lambda u: field.space.diff(u, axis), space.state(z, t))
-    direction = _position(space) * space.pack(slopes)
-
-    values = field.lifted(field.to_values(field.position(space.modes(z))), t)
-    along = axis - len(field.space.shape)
-    force, moved = field.slope(values, t), field.slope(jnp.roll(values, 1, along), t)
-    change = jnp.max(jnp.abs(moved - jnp.roll(force, 1, along)))
-    is_uniform = field.space.basis.axes[axis].dimension == 1
-    is_uniform &= change <= 1024 * epsilon() * jnp.max(jnp.abs(force))
-    return jnp.where(is_uniform, direction / jnp.maximum(jnp.linalg.norm(direction), tiny()), 0.0)
+def _orthonormal(rows: Float[Array, "k n"]) -> Float[Array, "k n"]:
+    if not len(rows):
+        return rows
+    rows /= jnp.maximum(jnp.linalg.norm(rows, axis=1, keepdims=True), tiny())
+    _, sizes, basis = jnp.linalg.svd(rows, full_matrices=False)
+    return jnp.where(sizes[:, None] > epsilon() ** 0.25, basis, 0.0)

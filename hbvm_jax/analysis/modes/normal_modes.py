@@ -55,7 +55,7 @@ def normal_modes(
     check_system(system)
     system, fields = staged_at_rest(system, given_state("state", state))
     space = PhaseSpace.of(system, fields)
-    if not system.is_autonomous(arguments.shaped(*space.shape), arguments.shaped()):
+    if not space.is_autonomous():
         raise ValueError(
             "normal_modes needs an equation that does not depend on t. Leave t out of its "
             "functions, or use periodic_orbit for the stability under a periodic drive."
@@ -128,7 +128,7 @@ def _prepare(
         frame = Frame.around(space, z, phases)
         fixed, point = without_derivative((frame, z))
         holds, residual, error = stationarity(fixed, point)
-        errors = Errors.of(fixed.space, point, jnp.where(holds, error, 0.0))
+        errors = Errors.of(fixed, point, jnp.where(holds, error, 0.0))
     # At a minimum with no curvature, such as that of q⁴, no forces cancel to compare with.
     is_as_found = residual <= 4 * without_derivative(reached)
     fault = fixed.space.system.fault(space.modes(point), time_zero())

@@ -50,7 +50,9 @@ class TwoScales:
         waves = np.tile(waves, space.components)
         longest = np.lexsort((waves, np.asarray(space.squared_wavenumbers())))[:_COARSE]
         self._coarse = np.flatnonzero(np.isin(waves, waves[longest]))
-        self._dense = np.stack([product(_unit(size, i))[self._coarse] for i in self._coarse], 1)
+        self._dense = np.stack(
+            [product(_unit(size, i))[self._coarse] for i in self._coarse.tolist()], 1
+        )
 
         # The coordinates of each wave. One with no imaginary part is filled up with `size`.
         order, counts = np.argsort(waves, kind="stable"), np.bincount(waves)

@@ -78,7 +78,7 @@ def periodic_orbit(
             f"periodic_orbit forms the monodromy matrix, which allows {_MOST_UNKNOWNS} real "
             f"unknowns; this system has {space.size}. Use fewer points, or a Radial space."
         )
-    is_autonomous = staged.is_autonomous(arguments.shaped(*space.shape), arguments.shaped())
+    is_autonomous = space.is_autonomous()
     period, energy = _checked_targets(guess, period, energy, is_autonomous)
     tol = arguments.positive("tol", _TOL[real_dtype().name] if tol is None else tol)
     flow = flow_map(

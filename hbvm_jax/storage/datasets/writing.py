@@ -153,7 +153,9 @@ class _Writer:
         return outline
 
     def result(self, path: KeyPath, result: Any) -> Outline:
-        prefix, labels = "".join(f"{part}_" for part in path), getattr(result, "_labels", None)
+        prefix = "".join(f"{part}_" for part in path)
+        # A ground state knows neither the names of its state nor its grid.
+        labels: Any = getattr(result, "_labels", None)
         kind = next(name for name, (kind, _) in RESULTS.items() if isinstance(result, kind))
         stored, outer = RESULTS[kind][1].to_stored(result), self.batch
         self.batch += _numbered(f"{prefix}member", np.ndim(result.status.code) - len(outer))
