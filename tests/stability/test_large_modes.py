@@ -33,6 +33,17 @@ def test_a_uniform_gas_that_attracts_is_modulationally_unstable():
     assert not result.stable
 
 
+def test_a_damped_field_needs_its_own_left_vectors():
+    def decay(damping):
+        wave = hb.SemilinearWave(TORUS, lambda u: u**2 / 2, damping=damping)
+        return hb.normal_modes(wave, 0.0, 5).frequencies
+
+    frequencies, change = jax.jvp(decay, (0.2,), (1.0,))
+    roots = np.sqrt(0.99 + SQUARES[:5])
+    assert np.asarray(frequencies) == pytest.approx(roots - 0.1j)
+    assert np.asarray(change) == pytest.approx(-0.05 / roots - 0.5j)
+
+
 def test_a_frequency_is_differentiated_at_a_fixed_mass():
     def lowest(strength):
         return hb.normal_modes(uniform(strength), 1.0).frequencies[1].real

@@ -44,9 +44,16 @@ def invariant_subspaces(operator: Operator, centre: complex, count: int) -> tupl
     solve, solve_transposed = operator.solvers(shift, tolerance())
     right, values = _subspace(solve, operator.size, shift, wanted, radius)
     reach = radius(values)
-    left, _ = _subspace(solve_transposed, operator.size, shift, wanted, lambda _: reach, values)
-    right = _within(right, operator.product, shift, reach)
-    left = _within(left, lambda x: operator.product(x, transposed=True), shift, reach)
+    right, kept = (
+        _within(right, operator.product, shift, reach),
+        values[abs(values - shift) <= reach],
+    )
+    if operator.is_hamiltonian and np.all(abs(-kept.conj() - shift) <= reach):
+        # If x is a right vector for λ, then Jx̄ is a left vector for its partner −λ̄.
+        left = np.stack([operator.flow(x.conj()) for x in right.T], axis=1)
+    else:
+        left, _ = _subspace(solve_transposed, operator.size, shift, wanted, lambda _: reach, values)
+        left = _within(left, lambda x: operator.product(x, transposed=True), shift, reach)
     if left.shape != right.shape:
         raise NoConvergence
     return right, np.linalg.solve(left.T @ right, left.T).T

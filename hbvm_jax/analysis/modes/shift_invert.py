@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from ...tracing.precision import highest_precision
 from ...tracing.transforms import epsilon, real_dtype, times
-from ..phase_space import Vector, time_zero
+from ..phase_space import PhaseSpace, Vector, time_zero
 from .linearization import Linearization
 from .preconditioners import HostMap, HostVector, Sparse, TwoScales
 
@@ -37,6 +37,13 @@ class Operator:
         self.typical = float(np.linalg.norm(self.product(noise)) / np.linalg.norm(noise))
         if not np.isfinite(self.typical):
             raise NoConvergence
+        turned = self.flow(self.product(noise))
+        defect = turned + self.product(self.flow(noise), transposed=True)
+        #: Whether AᵀJ = −JA, for a J whose square is a multiple of the identity.
+        self.is_hamiltonian = bool(
+            np.linalg.norm(defect) < tolerance() * np.linalg.norm(turned)
+            and np.linalg.matrix_rank([noise, self.flow(self.flow(noise))], rtol=tolerance()) == 1
+        )
         kind = TwoScales if space.is_field else Sparse
         self.approximation = kind(self.product, space)
 
@@ -45,6 +52,11 @@ class Operator:
             return self.product(x.real, transposed) + 1j * self.product(x.imag, transposed)
         image = _product(self._linear, self.units, np.asarray(x, real_dtype()), transposed)
         return np.asarray(image, float)
+
+    def flow(self, x: HostVector) -> HostVector:
+        if np.iscomplexobj(x):
+            return self.flow(x.real) + 1j * self.flow(x.imag)
+        return np.asarray(_flow(self._linear.frame.space, np.asarray(x, real_dtype())), float)
 
     def solvers(self, shift: complex, accuracy: float) -> tuple[HostMap, HostMap]:
         """The inverses of A − `shift` and of its transpose. They are real if the shift is."""
@@ -70,6 +82,9 @@ class Operator:
             return x
 
         return functools.partial(solve, transposed=False), functools.partial(solve, transposed=True)
+
+
+_flow = jax.jit(PhaseSpace.flow)
 
 
 @jax.jit
