@@ -1,4 +1,4 @@
-"""Draw the pictures of the manual's gallery, by running the code that stands above each."""
+"""Draw the pictures of two pages of the manual, by running the code that stands above each."""
 
 import re
 from pathlib import Path
@@ -14,10 +14,11 @@ from . import figures
 jax.config.update("jax_enable_x64", True)
 plt.rcParams.update({"figure.figsize": (5.6, 3.4), "savefig.dpi": 100})
 
-PAGE = Path(__file__).parents[1] / "docs" / "gallery.md"
-ENTRY = re.compile(r"```python\n(.*?)```\s*!\[.*?\]\(images/(.*?)\.png\)", re.DOTALL)
+DOCS = Path(__file__).parents[1] / "docs"
+ENTRY = re.compile(r"```python\n([^`]*)```\s*!\[.*?\]\(images/(.*?)\.png\)", re.DOTALL)
 
-for code, name in ENTRY.findall(PAGE.read_text()):
-    exec(code, {"jax": jax, "jnp": jnp, "hb": hb})
-    figures.save(plt.gcf(), name)
-    jax.clear_caches()
+for page in "gallery.md", "stability.md":
+    for code, name in ENTRY.findall((DOCS / page).read_text()):
+        exec(code, {"jax": jax, "jnp": jnp, "hb": hb})
+        figures.save(plt.gcf(), name)
+        jax.clear_caches()

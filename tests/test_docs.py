@@ -64,9 +64,8 @@ def test_the_gallery_draws_every_picture_without_a_warning(tmp_path):
     command = [sys.executable, "-W", "error", "-m", "experiments.gallery"]
     subprocess.run(command, cwd=ROOT, env=os.environ | settings, check=True)
     drawn = {path.name for path in tmp_path.iterdir()}
-    assert drawn == {
-        f"gallery-{name}.png" for name in [*hb.problems.names(), "bogoliubov", "chaos"]
-    }
+    entries = [*hb.problems.names(), "bogoliubov", "chaos"]
+    assert drawn == {"multipliers.png", *(f"gallery-{name}.png" for name in entries)}
 
 
 # This stand-in for Slurm's launcher starts two tasks on this machine, on a grid 64 times as coarse.
