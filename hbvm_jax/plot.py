@@ -228,7 +228,7 @@ def multipliers(orbit: PeriodicOrbit, ax: Axes | None = None, **style: Any) -> A
     ax.plot(values.real, values.imag, **{"marker": "o", "linestyle": "", "label": label, **style})
     ax.set(xlabel="Re multiplier", ylabel="Im multiplier")
     ax.set_aspect("equal", adjustable="datalim")
-    ax.legend()
+    ax.legend(loc="upper left", bbox_to_anchor=(1, 1))
     return ax
 
 
