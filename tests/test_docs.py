@@ -22,20 +22,12 @@ EXAMPLES = {
     if (blocks := re.findall(r"```(python|sh)\n(.*?)```", page.read_text(), re.DOTALL))
 }
 GALLERY = EXAMPLES.pop("gallery.md")
-SLOW = {
-    "choosing.md",
-    "events.md",
-    "invariants.md",
-    "large-runs.md",
-    "results.md",
-    "spaces.md",
-    "stability.md",
-}
+QUICK = {"README.md", "index.md", "equations.md"}
 
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize(
-    "page", [pytest.param(x, marks=[pytest.mark.slow] * (x in SLOW)) for x in EXAMPLES]
+    "page", [pytest.param(x, marks=[pytest.mark.slow] * (x not in QUICK)) for x in EXAMPLES]
 )
 def test_examples(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

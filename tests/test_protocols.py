@@ -31,6 +31,7 @@ def test_the_method_has_order_four_on_a_field(page):
     assert rates(errors) == pytest.approx(4, abs=0.1)
 
 
+@pytest.mark.slow
 def test_the_method_gets_adaptive_steps_events_and_derivatives(page):
     def first_zero(stiffness):
         spring = hb.MechanicalSystem(lambda q: stiffness * q**2 / 2)

@@ -57,6 +57,7 @@ def test_work_is_counted_and_momentum_is_kept():
     assert drift(run) < 1e-13
 
 
+@pytest.mark.slow
 def test_a_costly_force_gets_few_nodes_at_every_tol():
     network = eqx.nn.MLP(2, "scalar", 32, 2, jnp.tanh, key=jax.random.key(0))
     system = hb.HamiltonianSystem(lambda q, p: (q**2 + p**2) / 2 + network(jnp.stack([q, p])))

@@ -109,6 +109,7 @@ def test_adaptive_steps_meet_tol_and_know_their_error(case):
         assert relative_drift(run) < 2e-14
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 def test_each_mass_is_conserved():
     system, psi0 = CASES["two driven gases"]
@@ -118,6 +119,7 @@ def test_each_mass_is_conserved():
         assert np.ptp(masses) < 4e-15 * masses[0]
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 def test_a_start_at_rest_follows_the_pendulum():
     """Every point stops at once, twice a period, where no momentum is left to scale."""
@@ -152,6 +154,7 @@ def test_a_small_wave_does_not_follow_the_round_off_of_its_energy(size, h_max):
     assert run.stats["steps"] + run.stats["rejected"] < 30 + 10 / (h_max or np.inf)
 
 
+@pytest.mark.slow
 def test_a_start_beside_zero_does_not_loosen_the_energy_of_a_large_wave():
     wave = hb.SemilinearWave(SQUARE, lambda u: 1 - jnp.cos(u))
     shape = bump(*SQUARE.grid)

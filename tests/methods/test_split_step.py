@@ -49,6 +49,7 @@ def test_a_linear_wave_is_exact_in_a_box_and_the_mass_is_kept():
     assert abs(masses[1] / masses[0] - 1) < 1e-14
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [{"h": 0.25, "method": hb.SplitStep(2)}, {"method": hb.SplitStep(6, project=True)}],

@@ -120,6 +120,7 @@ def test_estimates_against_exact_solutions(name, grid, settings, cause):
     assert error / 10 < solution.error_estimate[cause] < 30 * error
 
 
+@pytest.mark.slow
 def test_the_estimate_ignores_saved_times_and_goes_on_in_a_continued_run():
     whole, half = (quietly(ripple, (0, end), h=0.5) for end in (4, 2))
     saved = quietly(ripple, (0, 4), h=0.5, t_eval=[1.2, 4])

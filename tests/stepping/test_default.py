@@ -65,6 +65,7 @@ def test_a_given_step_keeps_hbvm():
     assert jax.eval_shape(lambda: wave(h=0.1)).method == "HBVM(12, 6)"
 
 
+@pytest.mark.slow
 def test_saved_times_and_observers_leave_the_trajectory_alone():
     ts = np.linspace(0, 3, 23)
     film, other = wave(t_eval=ts), wave(t_eval=ts**2 / 3)
@@ -76,6 +77,7 @@ def test_saved_times_and_observers_leave_the_trajectory_alone():
     assert distance(peaks.ys, film.ys[0].max(axis=(1, 2))) < 1e-12
 
 
+@pytest.mark.slow
 def test_a_run_goes_on_from_a_file_and_backwards(tmp_path):
     wave(span=(0, 1.3)).to_xarray().to_netcdf(tmp_path / "half.nc")
     rest, whole = wave(span=(1.3, 3), y0=hb.load(tmp_path / "half.nc")), wave()
@@ -91,6 +93,7 @@ def test_a_limit_that_served_hbvm_still_serves():
         assert run(max_steps=int(stats["steps"] + stats["rejected"]), span=(0, 3)).ok
 
 
+@pytest.mark.slow
 def test_a_batch_and_a_sweep_equal_a_loop():
     strengths = jnp.array([0.1, 4.0])
     loop = np.stack([wave(a).ys[0] for a in strengths])
@@ -179,6 +182,7 @@ def test_a_surface_in_jumps():
     assert distance(run.ys, truth.ys) < 1e-8
 
 
+@pytest.mark.slow
 def test_further_invariants():
     def charge(state):
         return SQUARE.integrate(jnp.imag(jnp.conj(state[0]) * state[1]))

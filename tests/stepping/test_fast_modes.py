@@ -44,12 +44,13 @@ def caught(function, *arguments):
     return result, [str(x.message) for x in found if x.category is hb.AccuracyWarning]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("mode", "options"),
     [
         (jax.jacfwd, {}),
-        pytest.param(jax.jacrev, {"max_steps": 200}, marks=pytest.mark.slow),
-        pytest.param(jax.jacfwd, {"method": hb.ExponentialHBVM(12, 8)}, marks=pytest.mark.slow),
+        (jax.jacrev, {"max_steps": 200}),
+        (jax.jacfwd, {"method": hb.ExponentialHBVM(12, 8)}),
     ],
 )
 def test_the_jacobian_at_a_ground_state(ground, mode, options):

@@ -46,6 +46,7 @@ def watched(t0, **options):
     )
 
 
+@pytest.mark.slow
 def test_events_and_observers_see_the_users_time():
     t0 = 1e10
     solution = watched(t0)
@@ -54,6 +55,7 @@ def test_events_and_observers_see_the_users_time():
     assert abs(solution.events.ys[1][0]) < 1e-14
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("counts_from_zero", [False, True])
 def test_a_stored_run_resumes(counts_from_zero, tmp_path, monkeypatch):
     """Earlier releases counted the time in a checkpoint from zero."""

@@ -57,6 +57,7 @@ def test_an_output_does_not_depend_on_the_others():
     assert distance([x[::500] for x in many.ys], few.ys) == 0
 
 
+@pytest.mark.slow
 def test_the_fast_modes_of_rough_data_are_exact_within_a_step():
     space, ts = hb.FourierGalerkin((0, 2 * np.pi), 64), np.linspace(0, 30, 200)
     u = np.random.default_rng(0).normal(size=64)
@@ -69,11 +70,8 @@ def test_the_fast_modes_of_rough_data_are_exact_within_a_step():
     assert_no_output_steps(saved, plain)
 
 
-@pytest.mark.parametrize(
-    "method",
-    [None, pytest.param(hb.SplitStep(6, project=True), marks=pytest.mark.slow)],
-    ids=["HBVM", "splitting"],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("method", [None, hb.SplitStep(6, project=True)], ids=["HBVM", "splitting"])
 def test_the_work_of_a_driven_wave_is_followed_within_a_step(method):
     wave = hb.SemilinearWave(RING, lambda u, x, t: u**4 / 4 - u * jnp.cos(x - 2 * t))
     ts, y0 = np.linspace(0, 4, 81), (jnp.sin, 0.0)

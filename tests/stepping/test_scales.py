@@ -65,7 +65,8 @@ def square(length):
     return hb.FourierGalerkin([(0, 2 * np.pi * length)] * 2, (16, 2))
 
 
-@pytest.mark.parametrize("space", [ring, pytest.param(square, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("space", [ring, square])
 @settings(max_examples=8)
 @given(UNITS, UNITS, UNITS, st.integers(34, 100))
 def test_a_small_field_beside_a_large_one_in_any_units(space, length, time, a, smallness):
@@ -87,6 +88,7 @@ def test_a_small_component_beside_a_large_one(size):
     assert distance(final(springs(size))[0] / [1e3, size], np.cos([2, 600])) < 1e-9
 
 
+@pytest.mark.slow
 def test_tiny_components_that_grow_fast_are_followed():
     """One is unstable, and the other starts from zero and is driven by the large one."""
     unstable = hb.MechanicalSystem(lambda q: (q[0] ** 2 - 400 * q[1] ** 2) / 2)

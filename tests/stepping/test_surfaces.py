@@ -23,6 +23,7 @@ def exact_valley(height, t):
     return sign * (height - since**2 / 2), -sign * since
 
 
+@pytest.mark.slow
 def test_a_corner_of_the_energy_costs_no_accuracy():
     solution = valley((1.0, 0.0), 100.0)
     assert distance(final(solution), exact_valley(1.0, 100.0)) < 1e-11

@@ -75,6 +75,7 @@ def test_a_stiff_spring_at_rest_does_not_limit_the_step():
     assert solution.stats["steps"] < 100
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 def test_an_eccentric_orbit_needs_under_a_tenth_of_the_fixed_steps():
     problem = hb.problems.get("kepler", eccentricity=0.99)

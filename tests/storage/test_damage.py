@@ -114,6 +114,7 @@ def is_right_or_named(read, expected, store, name):
     return True
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_finished", [False, True])
 def test_any_accident_to_any_file_of_a_run(tmp_path, small_chunks, is_finished):
     random, store = np.random.default_rng(0), tmp_path / "store"

@@ -13,6 +13,7 @@ X, K = np.asarray(RING.x), np.fft.fftfreq(16, 1 / 16)
 slow = pytest.mark.slow
 
 
+@pytest.mark.slow
 def test_a_real_and_a_complex_field_keep_their_names():
     def potential(u):
         return 5000 * u["heavy"] ** 2 + jnp.abs(u["light"]) ** 4 / 4

@@ -57,6 +57,7 @@ def solve_for(field, space, end, **options):
     return hb.solve(wave, state(field, space, 0.0), (0, end), **options)
 
 
+@pytest.mark.slow
 def test_a_breather_between_moving_boundaries():
     space = interval(40)
     solution = solve_for(breather, space, 10)
