@@ -19,6 +19,10 @@ def check_system(system: Any) -> None:
         raise TypeError(f"system must be a system such as Schrodinger(...); got {system!r}.")
 
 
+def step_limit(max_steps: Any) -> np.int32:
+    return np.int32(min(arguments.integer("max_steps", max_steps, 1), np.iinfo(np.int32).max))
+
+
 def given_state(name: str, given: Any) -> PyTree:
     if isinstance(given, Solution):
         raise TypeError(

@@ -1,7 +1,6 @@
 """A system's states as plain vectors, whose dot product is the L² inner product."""
 
 import math
-from collections.abc import Callable
 from typing import Any, Self, cast
 
 import equinox as eqx
@@ -19,7 +18,6 @@ from ..tracing import arguments
 from ..tracing.transforms import fraction, real_dtype, times
 
 Vector = Float[Array, " n"]
-LinearMap = Callable[[Vector], Vector]
 
 # The size of each row of the Hessian is estimated from this many products with noise.
 _PROBES = 8

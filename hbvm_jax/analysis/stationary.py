@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..systems.system import Scalar
-from ..tracing.transforms import epsilon, fraction, times, without_derivative
+from ..tracing.transforms import epsilon, fraction, replace, times, without_derivative
 from .phase_space import PhaseSpace, Vector, time_zero, tiny
 
 Rates = Float[Array, " generators"]
@@ -119,7 +119,7 @@ def stationarity(frame: Frame, z: Vector) -> Stationarity:
 
 def _residual_of_symmetry(frame: Frame, z: Vector) -> Scalar:
     """The least residual in a frame that moves along a true symmetry."""
-    strict = Frame(frame.space, frame.weights, frame.defects * 1e4, frame.defaults)
+    strict = replace(frame, defects=frame.defects * 1e4)
     return _norm(frame.rate(z, strict.rates(z)))
 
 

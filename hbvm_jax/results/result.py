@@ -49,8 +49,8 @@ class Analysis(Result):
         return self.status.code == Code.OK
 
 
-def numbers(tree: PyTree, threshold: int = 6) -> str:
-    texts = (np.array2string(np.asarray(x), threshold=threshold) for x in jax.tree.leaves(tree))
+def numbers(tree: PyTree) -> str:
+    texts = (np.array2string(np.asarray(x), threshold=6) for x in jax.tree.leaves(tree))
     return ", ".join(texts)
 
 

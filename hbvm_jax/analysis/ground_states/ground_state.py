@@ -4,7 +4,6 @@ import warnings
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Int, PyTree
 
 from ...results import GroundState, Status
@@ -13,9 +12,9 @@ from ...results.status import Code
 from ...solving import enclosing_sweep
 from ...systems import Schrodinger, System
 from ...systems.system import Modes, Scalar
-from ...tracing import arguments
 from ...tracing.precision import highest_precision
 from ...tracing.transforms import epsilon, fraction, is_eager, one_or_nan, without_derivative
+from ..inputs import step_limit
 from ..phase_space import PhaseSpace, time_zero
 from ..stationary import Frame, stationarity
 from .constraints import chemical_potentials, formulate
@@ -61,7 +60,7 @@ def ground_state(
             stationary. It is returned, but `ok` is false.
     """
     inputs = checked_inputs(system, guess, mass, total_mass, bool(metastable))
-    limit = np.int32(min(arguments.integer("max_steps", max_steps, 1), np.iinfo(np.int32).max))
+    limit = step_limit(max_steps)
     result, accuracy = _ground_state(inputs, limit)
     if enclosing_sweep.tracing.value:
         return enclosing_sweep.report_ground_state(result, accuracy)

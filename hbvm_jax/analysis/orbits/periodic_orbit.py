@@ -17,7 +17,7 @@ from ...tracing.transforms import epsilon, one_or_nan, real_dtype, replace, with
 from ..derivatives import unknown_beyond
 from ..eigenvalues import symmetry_breaking
 from ..flow_map import flow_map
-from ..inputs import check_system, given_state
+from ..inputs import check_system, given_state, step_limit
 from ..phase_space import PhaseSpace, time_zero
 from ..reporting import reported
 from .first_guess import count_segments, first_guess
@@ -95,7 +95,7 @@ def periodic_orbit(
     nodes: Any = np.full((count_segments(space.size) - 1, space.size), np.nan, real_dtype())
     if isinstance(guess, PeriodicOrbit) and guess._nodes.shape == nodes.shape:
         nodes = guess._nodes
-    limit = np.int32(min(arguments.integer("max_steps", max_steps, 1), np.iinfo(np.int32).max))
+    limit = step_limit(max_steps)
     return reported(_periodic_orbit(problem, nodes, limit), "The periodic orbit")
 
 
