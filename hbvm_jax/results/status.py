@@ -40,6 +40,10 @@ class Code:
     NO_ORBIT = 24
     EQUILIBRIUM = 25
     BAD_PERIOD = 26
+    ACCUMULATION = 27
+    BEYOND_WALL = 28
+    NO_REFLECTION = 29
+    BAD_RESET = 30
 
 
 _REASONS = {
@@ -103,6 +107,25 @@ _REASONS = {
     Code.TIME_RESOLUTION: (
         "t is too large to resolve a step, and the equation depends on t",
         "Measure time from a nearer origin, in t_span and in your functions, or use float64.",
+    ),
+    Code.ACCUMULATION: (
+        "the impacts accumulate: the time between them has shrunk to round-off",
+        "The body comes to rest on the surface there, or slides along it. To go on, solve with "
+        "that surface in constraints. To stop earlier, give the event terminal=n.",
+    ),
+    Code.BEYOND_WALL: (
+        "the state is beyond a wall, or walls is NaN there",
+        "Every entry of walls(q) must be positive or zero, at the start and after each reset. "
+        "Check its sign, and move the state inside.",
+    ),
+    Code.NO_REFLECTION: (
+        "a wall has no elastic reflection there",
+        "The wall needs a gradient that is finite and not zero, and H must rise with the momentum "
+        "on both sides of its minimum, as a kinetic energy does.",
+    ),
+    Code.BAD_RESET: (
+        "a reset gave a state whose energy is not finite",
+        "Check the reset function for NaN, and that H is defined at the state that it returns.",
     ),
 }
 

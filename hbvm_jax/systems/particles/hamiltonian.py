@@ -10,22 +10,26 @@ from ...tracing import arguments
 from ...tracing.staging import Staged
 from ...tracing.transforms import replace
 from ..system import Modes
-from .particle_system import Flattening, ParticleSystem, checked_state, stage_energy
+from .canonical import CanonicalSystem, optional_function
+from .particle_system import Flattening, checked_state, stage_energy
 
 
-class HamiltonianSystem(ParticleSystem):
+class HamiltonianSystem(CanonicalSystem):
     """q′ = ∂H/∂p and p′ = −∂H/∂q. The state is `(q, p)`, two pytrees of the same shape.
 
     If H = Σ p²/2m + V(q), `MechanicalSystem` has half the unknowns and is faster.
 
     Args:
         H: A pure JAX function of q and p that returns one number. It may also take `t`.
+        walls: A function d of q, which returns one number for each wall. The motion stays where all
+            of them are positive or zero, and is reflected elastically. It may also take `t`.
     """
 
     H: Any
 
-    def __init__(self, H: Callable[..., Any]) -> None:
+    def __init__(self, H: Callable[..., Any], *, walls: Callable[..., Any] | None = None) -> None:
         self.H = arguments.as_pytree("H", H)
+        self.walls = optional_function("walls", walls)
 
     @property
     def function(self) -> Staged:
@@ -38,7 +42,7 @@ class HamiltonianSystem(ParticleSystem):
     def staged(self, state: PyTree) -> tuple[Self, PyTree]:
         q, p = checked_state(state)
         H = stage_energy("H", self.H, Flattening(q), 2)
-        return replace(self, H=H, flattening=Flattening(q)), (q, p)
+        return replace(self, H=H)._staged_limits(Flattening(q)), (q, p)
 
     def __repr__(self) -> str:
-        return f"HamiltonianSystem({arguments.summary(self.H)})"
+        return f"HamiltonianSystem({arguments.summary(self.H)}{self._limits_repr()})"

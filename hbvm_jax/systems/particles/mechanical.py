@@ -11,15 +11,18 @@ from ...tracing import arguments
 from ...tracing.staging import Staged
 from ...tracing.transforms import concrete, replace, times
 from ..system import Modes, Scalar
-from .particle_system import Flattening, ParticleSystem, as_arrays, checked_state, stage_energy
+from .canonical import CanonicalSystem, optional_function
+from .particle_system import Flattening, as_arrays, checked_state, stage_energy
 
 
-class MechanicalSystem(ParticleSystem):
+class MechanicalSystem(CanonicalSystem):
     """q′ = p/m and p′ = −∇V(q), with H = Σ p²/2m + V(q). The state is `(q, p)`, two pytrees.
 
     Args:
         potential: V, a pure JAX function of q that returns one number. It may also take `t`.
         mass: m: a number, an array that broadcasts against q, or a pytree of these shaped like q.
+        walls: A function d of q, which returns one number for each wall. The motion stays where all
+            of them are positive or zero, and is reflected elastically. It may also take `t`.
     """
 
     potential: Any
@@ -27,8 +30,15 @@ class MechanicalSystem(ParticleSystem):
 
     separable = True
 
-    def __init__(self, potential: Callable[..., Any], mass: PyTree = 1.0) -> None:
+    def __init__(
+        self,
+        potential: Callable[..., Any],
+        mass: PyTree = 1.0,
+        *,
+        walls: Callable[..., Any] | None = None,
+    ) -> None:
         self.potential = arguments.as_pytree("potential", potential)
+        self.walls = optional_function("walls", walls)
         self.mass = as_arrays("mass", mass)
         for known in map(concrete, jax.tree.leaves(self.mass)):
             if known is not None and (known <= 0).any():
@@ -59,8 +69,8 @@ class MechanicalSystem(ParticleSystem):
                 f"of shape {jax.tree.map(np.shape, q)}. For one mass per row, pass mass[:, None]."
             ) from None
         potential = stage_energy("potential", self.potential, Flattening(q), 1)
-        return replace(self, potential=potential, mass=mass, flattening=Flattening(q)), (q, p)
+        return replace(self, potential=potential, mass=mass)._staged_limits(Flattening(q)), (q, p)
 
     def __repr__(self) -> str:
         potential, mass = arguments.summary(self.potential), arguments.summary(self.mass)
-        return f"MechanicalSystem(potential={potential}, mass={mass})"
+        return f"MechanicalSystem(potential={potential}, mass={mass}{self._limits_repr()})"
