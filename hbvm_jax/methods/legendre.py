@@ -166,10 +166,15 @@ def continuation(s: int) -> Float[np.ndarray, "s s s"]:
 
 
 def integrals(c: Float[Array, ""], s: int) -> Float[Array, " s"]:
-    """∫ P_j from 0 to any `c`, for j < s."""
-    values = _legendre_values(2 * c - 1, s)
-    higher = [(values[j + 1] - values[j - 1]) / (2 * math.sqrt(2 * j + 1)) for j in range(1, s)]
-    return jnp.stack([c, *higher])
+    """∫ P_j from 0 to any `c`, for j < s.
+
+    By Legendre's equation it is a multiple of c(c − 1)P_j′, whose rounding error vanishes with c.
+    """
+    values, slopes = _legendre_values(2 * c - 1, s), [0 * c, 1 + 0 * c]
+    for j in range(1, s - 1):
+        slopes.append(slopes[j - 1] + (2 * j + 1) * values[j])
+    scaled = [2 * math.sqrt(2 * j + 1) / (j * (j + 1)) * slopes[j] for j in range(1, s)]
+    return jnp.stack([c, *(c * (c - 1) * x for x in scaled)])
 
 
 def mix(table: Float[np.ndarray | Array, "i j"], rows: Float[Array, "j ..."]) -> Array:

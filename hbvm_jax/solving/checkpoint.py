@@ -24,7 +24,10 @@ def make_checkpoint(
     integrator: Integrator, state: LoopState, setting: Scalar, time: Scalar
 ) -> Checkpoint:
     system, controller, y = integrator.system, integrator.controller, state.current.y
-    last = select(state.current.stopped, state.whole_current, state.whole_main)
+    # A continued run must not repeat a step, if that may have had an impact.
+    last = select(
+        state.current.stopped | integrator.has_impacts, state.whole_current, state.whole_main
+    )
     signature = _signature(system, y, integrator.users_time(last.t), time)
     anchor = controller.t0 if isinstance(controller, FixedSteps) else jnp.zeros_like(time)
     if (origin := integrator.origin) is not None:
@@ -57,11 +60,13 @@ def resume(
     t0: Scalar,
     *,
     same_method: bool,
+    may_repeat: bool,
 ) -> tuple[Controller, StepState, Scalar | None]:
     """The controller, step state and origin of time with which to go on from `checkpoint` at `t0`.
 
     The run goes on from its last accepted step if the method, h or tol, the direction of time and
     the equation are all unchanged. Otherwise it starts from `fresh`, which has the same state.
+    It does so too if that step ends before `t0`, unless the run `may_repeat` the time between.
 
     This test cannot use `storage.identity`. It must work under `jit` and `vmap`, where parameters
     are traced, and so it compares the energy and the system's signature.
@@ -104,6 +109,8 @@ def resume(
         & (moved <= epsilon() ** 0.5 * size)
         & (change <= 1024 * epsilon() * jnp.abs(hamiltonian))
     )
+    if not may_repeat:
+        unchanged &= jnp.abs(stored_origin + last.t - t0) <= 4 * epsilon() * jnp.abs(t0)
     if signature is not None:
         unchanged &= (
             jnp.abs(signature - checkpoint["signature"])[0] <= epsilon() ** 0.6 * signature[1]

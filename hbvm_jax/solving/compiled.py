@@ -54,7 +54,7 @@ def _solve_traced(
             monitor(integrator, run.state, last=True)
         if throw:
             run = raise_on_failure(integrator, run)
-            if integrator.events is not None:
+            if request.records_events:
                 warn_if_refused(integrator, run.state)
         return finish(request, integrator, Origin.of(start), run)
 

@@ -1,6 +1,6 @@
 """From a `Request` to the start of its loop, and from the end of the loop to a `Solution`."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ from ..stepping.adaptive import AdaptiveSteps
 from ..stepping.clock import from_origin, origin_for, resolves
 from ..stepping.controller import Controller, FixedSteps
 from ..stepping.events.crossing import no_approach
+from ..stepping.events.impacts import first_impacts
 from ..stepping.events.log import Log, collect
 from ..stepping.events.watch import no_events
 from ..stepping.global_error import accuracy_at, no_errors
@@ -24,7 +25,8 @@ from ..stepping.loop_state import LoopState
 from ..stepping.loops import Run
 from ..stepping.outputs import Targets
 from ..stepping.start import first_step
-from ..stepping.step_state import StepState
+from ..stepping.step_size import shortest_step
+from ..stepping.step_state import Impacts, StepState
 from ..stepping.substeps import SubdividedSteps, attainable
 from ..stepping.tolerance import Tolerance
 from ..systems import System, invariants
@@ -39,6 +41,9 @@ from .times import times_are_valid
 
 # A run counts as far from the origin of time beyond this many times its own length.
 _FAR = 1000
+# The first adaptive step of a run with impacts is at most this share of the run. The steps then
+# grow until they meet the obstacles, whose spacing is not known in advance.
+_FIRST_SHARE = 1e-6
 
 
 class Origin(NamedTuple):
@@ -69,6 +74,10 @@ def begin(request: Request) -> tuple[Integrator, LoopState]:
     elif not request.is_watched:
         method = method.without_dense_output()
 
+    length = h
+    if request.has_impacts and least is not None:
+        share = _FIRST_SHARE * jnp.abs(jax.lax.stop_gradient(request.length))
+        length = jnp.minimum(h, jnp.maximum(share, 64 * shortest_step(jax.lax.stop_gradient(t0))))
     first = StepState(
         t=t0,
         y=y,
@@ -76,7 +85,7 @@ def begin(request: Request) -> tuple[Integrator, LoopState]:
         expected_energy=system.energies(y, t)[1],
         energy_compensation=jnp.zeros_like(t0),
         memory=method.start(system, t, y),
-        h=direction * h,
+        h=direction * length,
         steps=jnp.zeros((), int),
         history=controller.first_history(),
         errors=no_errors(jnp.zeros_like(t0)),
@@ -97,10 +106,12 @@ def begin(request: Request) -> tuple[Integrator, LoopState]:
             origin,
             request.span[0],
             same_method=request.same_method,
+            may_repeat=not request.has_impacts,
         )
     last_step = None if request.max_steps is None else first.steps + request.max_steps
     if events is not None:
-        events = replace(events, function=from_origin(events.function, origin))
+        resets = tuple(from_origin(reset, origin) for reset in events.resets)
+        events = replace(events, function=from_origin(events.function, origin), resets=resets)
     t0, targets = loop_times(request, origin)
     integrator = Integrator(
         system=system,
@@ -120,6 +131,9 @@ def begin(request: Request) -> tuple[Integrator, LoopState]:
         saves_end=request.saves_end,
         interpolates=request.interpolates,
     )
+    if events is not None and events.has_impacts:
+        first = first_impacts(events, system, first, direction * h, integrator.limits_at(first.t))
+        code = jnp.where(code == Code.OK, cast(Impacts, first.impacts).code, code)
     log = None if events is None else Log.empty(first, events.capacity)
     return integrator, LoopState.at(first, method.traits(system).predictor, code, log)
 
@@ -210,7 +224,7 @@ def finish(
     stopped, ts, events = loop.current.stopped, request.ts, None
     reached = integrator.users_time(loop.current.t)
     time = jnp.where((loop.code == Code.OK) & ~stopped, request.span[1], reached)
-    if loop.log is not None:
+    if loop.log is not None and request.records_events:
         events = collect(
             loop.log, loop.current, lambda t, y: integrator.row(t, system.state_at(y, t))
         )
@@ -231,6 +245,8 @@ def finish(
         "iterations": loop.iterations,
         "rejected": loop.rejected,
     }
+    if (impacts := loop.current.impacts) is not None and request.events is not None:
+        stats["impacts"] = jnp.sum(jnp.where(request.events.changes_state, impacts.counts, 0))
     axes, grid = grid_of(system)
     energies = jnp.where(saved.valid[None], jnp.stack([saved.energy, saved.energy_error]), 0.0)
     accuracy = accuracy_at(system, integrator.method, loop.current, energies)

@@ -18,6 +18,7 @@ from ..results.labels import Labels
 from ..results.status import Code
 from ..runtime import memory
 from ..stepping.events.event import StagedEvents, stage_events, stage_surfaces
+from ..stepping.events.walls import require_inside, walls_of
 from ..systems.fields.curvatures import with_larger_linear_part
 from ..systems.fields.field import FieldSystem
 from ..systems.fields.initial_change import initial_change
@@ -83,7 +84,16 @@ class Request(eqx.Module):
     @property
     def saves_end(self) -> bool:
         """Whether a terminal event moves the last output time."""
-        return self.events is not None and not self.has_times
+        return self.records_events and not self.has_times
+
+    @property
+    def records_events(self) -> bool:
+        """Whether the user has given events. Walls are sought like them, but are not recorded."""
+        return self.events is not None and bool(self.events.directions)
+
+    @property
+    def has_impacts(self) -> bool:
+        return self.events is not None and self.events.has_impacts
 
     @property
     def interpolates(self) -> bool:
@@ -100,7 +110,7 @@ class Request(eqx.Module):
     @property
     def cuts_steps(self) -> bool:
         """Whether a main step may have to end early."""
-        stops = self.events is not None and any(self.events.terminal)
+        stops = self.events is not None and bool(self.events.ends_step.any())
         return stops or self.jumps is not None or self.surfaces is not None
 
     @property
@@ -113,7 +123,12 @@ class Request(eqx.Module):
         span, h, limit = (concrete(x) for x in (self.span, self.setting, self.max_steps))
         jumps = 0 if self.jumps is None else len(self.jumps)
         bounds = [] if self.max_steps is None or limit is None else [int(limit)]
-        if self.labels.control == "h" and span is not None and h is not None:
+        if (
+            self.labels.control == "h"
+            and span is not None
+            and h is not None
+            and not self.has_impacts
+        ):
             length = _length(span, None if self.rounding is None else concrete(self.rounding))
             steps = math.ceil(abs(length) / h) + 1 + jumps
             if self.surfaces is None:
@@ -124,6 +139,7 @@ class Request(eqx.Module):
             return None
         # A step to an output time may have to be repeated too.
         repeats = _ATTEMPTS_AT_SURFACE if self.surfaces else 1 if self.events is None else 2
+        repeats += self.has_impacts
         return 2 ** (min(bounds) - 1).bit_length() + (repeats + self.interpolates) * (
             len(self.ts) + 1
         )
@@ -158,6 +174,7 @@ def make_request(
     earlier_method = y0.method if isinstance(y0, Solution) else None
     has_surfaces = any(map(callable, jumps if isinstance(jumps, list | tuple) else [jumps]))
     may_project = events is None and conserve is None and not has_surfaces
+    may_project &= walls_of(system) is None
 
     def method_for(system: System) -> Method:
         if method is not None:
@@ -196,7 +213,8 @@ def make_request(
             "SplitStep(project=True), or leave the method out."
         )
     times, surfaces = _jumps(jumps, state)
-    staged_events = stage_events(events, max_events, state)
+    staged_events = stage_events(events, max_events, system, state)
+    require_inside(system, state, span[0])
     labels = Labels(
         system=kind[0],
         space=kind[1],

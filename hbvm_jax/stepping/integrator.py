@@ -4,6 +4,9 @@ The main steps of a run never depend on the output times. The states at the time
 step come from the method's interpolant. If it has none, or that is not accurate enough, each time
 is reached by a shorter step from the start of the main one, which is called an output step. Its
 result is saved, and the run goes on from the main steps. The end time is always reached so.
+
+In a run with impacts, a main step is attempted before its output steps. Those then pass no impact,
+where they would round differently from the main steps, and chaos would magnify the difference.
 """
 
 import functools
@@ -24,6 +27,7 @@ from ..tracing.staging import Staged
 from ..tracing.transforms import batch_max, select, without_derivative
 from .adaptive import AdaptiveSteps
 from .controller import Attempt, Controller, Proposal
+from .events import walls
 from .events.after_step import Cuts, after_step
 from .events.event import StagedEvents
 from .events.watch import Stepper
@@ -60,13 +64,19 @@ class Integrator(eqx.Module):
     def stepper(self) -> Stepper:
         return Stepper(self.system, self.method, self.controller)
 
+    @property
+    def has_impacts(self) -> bool:
+        return self.events is not None and self.events.has_impacts
+
     def users_time(self, t: Float[Array, "*times"]) -> Float[Array, "*times"]:
         return t if self.origin is None else self.origin + t
 
     def pending(self, loop: LoopState, target: Scalar) -> Flag:
         """Whether another step is needed to reach `target`."""
         going = (loop.code == Code.OK) & ~loop.arrived & ~loop.current.stopped
-        return going & self._is_apart(loop.current, target)
+        return going & (
+            self._is_apart(loop.current, target) | self._has_last_impacts(loop.current, target)
+        )
 
     def has_room(self, loop: LoopState, target: Scalar) -> Flag:
         """Whether the next step on the way to `target` need not be cut short for it."""
@@ -87,6 +97,7 @@ class Integrator(eqx.Module):
         (end, length, regular), cuts, limits = self._next_step(start)
         # A main step that does not fit before the aim gives way to an output step.
         apart, fits = self._is_apart(start, aim), active & self._fits(start, end, aim)
+        fits |= active & self._has_last_impacts(start, aim)
         # Finished members of a batch take steps of length zero, which delay no other member.
         gap = jnp.where(active, aim - start.t, 0.0)
         gap = jnp.where(apart, gap, gap - jax.lax.stop_gradient(gap))
@@ -108,6 +119,7 @@ class Integrator(eqx.Module):
         attempt, log = Attempt(state, accepted, code, step), loop.log
         if self.surfaces is not None or self.events is not None:
             attempt, log = after_step(
+                self.jumps,
                 self.surfaces,
                 self.events,
                 self.stepper,
@@ -129,16 +141,24 @@ class Integrator(eqx.Module):
             spent = apart & ~start.stopped & (start.steps + loop.rejected >= self.last_step)
             state, code = select(spent, (start, jnp.int32(Code.MAX_STEPS)), (state, code))
         on_main, arrived, lands = loop.on_main & fits, accepted & ~fits, loop.lands
-        if self.interpolates:
+        if self.has_impacts:
+            on_main |= loop.on_main & (aim == self.targets.end)
+        if self.interpolates or self.has_impacts:
             passes, first = taken & accepted & (code == Code.OK) & ~lands, outputs.upcoming
-            outputs, failed, is_done = self._interpolate(
-                start, interval, step, outputs, passes, bounded
-            )
+            if self.interpolates:
+                outputs, failed, is_done = self._interpolate(
+                    start, interval, step, outputs, passes, bounded
+                )
+            else:
+                failed = passes & self._is_before(target, end, start.h)
+                is_done = ~failed
             # A step with outputs left over is taken again, after output steps or with new room.
             lands = failed | (lands & ~(accepted & on_main))
             state, on_main = select(is_done, (state, on_main), (start, loop.on_main))
             is_at_target = (aim == target) & (outputs.upcoming == first)
             arrived &= is_done & (is_at_target | (outputs.upcoming == self.targets.saves))
+        if state.impacts is not None:
+            code = jnp.where(code == Code.OK, state.impacts.code, code)
         loop = loop.moved_to(state, on_main)._replace(
             arrived=arrived | state.stopped,
             lands=lands,
@@ -152,7 +172,9 @@ class Integrator(eqx.Module):
 
     def save(self, loop: LoopState, target: Scalar) -> tuple[LoopState, Saved]:
         state, t = loop.current, time_for_energy(self.jumps, loop.current.t)
-        values = self.system.state_at(state.y, state.t)
+        values = self.system.state_at(
+            walls.inside(self.system, self.users_time(state.t), state.y), state.t
+        )
         (energy, error), h = self._energies(state), self.controller.unchecked_length(state)
         evidence = self.system, t, state.y, state.memory, h, error
         unstable = self.method.is_unstable(*jax.lax.stop_gradient(evidence))
@@ -179,8 +201,8 @@ class Integrator(eqx.Module):
         return jax.tree.map(lambda leaf: jnp.zeros((*leading, *leaf.shape), leaf.dtype), saved)
 
     def _aim(self, loop: LoopState, target: Scalar) -> Scalar:
-        """The time that no step may pass: the end of the run, if `target` can be interpolated."""
-        if not self.interpolates:
+        """The time that no step may pass: the end of the run, if a main step may pass `target`."""
+        if not (self.interpolates or self.has_impacts):
             return target
         state, end = loop.current, self.targets.end
         is_between = self._is_apart(state, target) & self._is_before(target, end, state.h)
@@ -212,6 +234,8 @@ class Integrator(eqx.Module):
         def row(t: Scalar, output: Output) -> Saved:
             energy, error = self._energies(start.with_work(output.work)._replace(t=t, y=output.y))
             valid = output.is_accurate & jnp.isfinite(error)
+            if walls.walls_of(system) is not None:
+                valid &= jnp.all(walls.gaps(system, self.users_time(t), output.y) >= 0)
             return Saved(self.row(t, system.state_at(output.y, t)), energy, error, valid)
 
         outputs, failed = interpolate(
@@ -245,7 +269,7 @@ class Integrator(eqx.Module):
             proposal, at_surface = until(proposal, state.approach.limit, state.approach.is_limited)
         if state.events is not None:
             proposal, at_stop = until(proposal, state.events.stop, state.events.terminal >= 0)
-        cuts = Cuts(at_jump & ~at_surface & ~at_stop, at_surface & ~at_stop, at_stop)
+        cuts = Cuts(at_jump & ~at_surface & (proposal.end == jump), at_surface & ~at_stop, at_stop)
         return proposal, cuts, limits
 
     def _violation(self, state: StepState) -> Count | None:
@@ -267,6 +291,12 @@ class Integrator(eqx.Module):
             return select(crossing, state._replace(memory=memory).with_work(work), state)
 
         return jax.lax.cond(batch_max(crossing), crossed, lambda: state)
+
+    def _has_last_impacts(self, state: StepState, target: Scalar) -> Flag | bool:
+        """Whether events are waiting at the end of the run, which must not be left unhandled."""
+        if state.impacts is None:
+            return False
+        return jnp.any(state.impacts.due) & (target == self.targets.end)
 
     def _fits(self, state: StepState, end: Scalar, target: Scalar) -> Flag:
         overshoot = (end - target) * jnp.sign(state.h)

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from ..methods.rounding import add_compensated
 from ..methods.step import Count, Flag, Memory, Step
@@ -16,12 +16,27 @@ ErrorSums = dict[str, Float[Array, " sums"]]
 class EventState(NamedTuple):
     #: The sign of each function, or 0 while it has not left zero.
     sides: Float[Array, " functions"]
-    #: The number of events so far that do not end the run.
+    #: The number of events in the log. A run without `Impacts` leaves its terminal event out.
     passed: Count
-    #: The time and the index of the terminal event ahead. The index is −1 until one is found.
+    #: The time and the index of the event at which a step must end. The index is −1 for none.
     stop: Scalar
     terminal: Count
     stopped: Flag
+
+
+class Impacts(NamedTuple):
+    """What a run needs in order to go on from an event that has ended a step."""
+
+    #: How often each function has ended a step, and the time at which it was last zero.
+    counts: Int[Array, " functions"]
+    times: Float[Array, " functions"]
+    #: The events at the present time that have yet to be handled.
+    due: Bool[Array, " functions"]
+    #: The time of the last impact, and how many in a row have taken no time.
+    since: Scalar
+    repeats: Count
+    #: Why the run cannot go on from the last impact. The outputs before that are still saved.
+    code: Count
 
 
 class Approach(NamedTuple):
@@ -54,6 +69,7 @@ class StepState(NamedTuple):
     tangent: Modes | None = None
     events: EventState | None = None
     approach: Approach | None = None
+    impacts: Impacts | None = None
 
     @property
     def stopped(self) -> Flag:

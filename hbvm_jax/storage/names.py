@@ -127,6 +127,7 @@ LAST_STEP = Table(
     tangent=None,
     events=None,
     approach=None,
+    impacts=None,
 )
 
 
@@ -200,7 +201,9 @@ SOLUTION = Table(
 
 # Run stores. A checkpoint names each array by its path, such as "node.events.sides".
 
-RUN_FORMAT = 2
+RUN_FORMAT = 3
+#: Format 3 added the impacts to a checkpoint. Any other store stays readable by earlier releases.
+FORMAT_WITHOUT_IMPACTS = 2
 PAUSED_STEP = Table(
     t="t",
     y="y",
@@ -220,6 +223,12 @@ PAUSED_STEP = Table(
     approach=(
         "approach",
         Table(is_limited="is_limited", limit="limit", surface="surface", failures="failures"),
+    ),
+    impacts=(
+        "impacts",
+        Table(
+            counts="counts", times="times", due="due", since="since", repeats="repeats", code="code"
+        ),
     ),
 )
 EVENT_LOG = Table(points=("points", Table(ts="ts", ys="ys")), which="which", origins=None)
@@ -252,7 +261,7 @@ CHECKPOINT_KEYS = frozenset(
     {"state", "y", "hamiltonian", "trunk", "history", "errors", "setting", "anchor", "signature"}
 )
 #: Of `Solution.stats`, and of `GroundState.stats`.
-STATS_KEYS = frozenset({"steps", "iterations", "rejected"})
+STATS_KEYS = frozenset({"steps", "iterations", "rejected", "impacts"})
 #: Of `error_estimate`, and of the sums from which it is made.
 ERROR_KEYS = frozenset({"time", "space"})
 #: Of the memory that a method carries from step to step.

@@ -134,6 +134,8 @@ def _probed(request: Request) -> dict[str, Float[Array, "... 2"]]:
             "function in events": None if events is None else events.function,
             "function in jumps": request.surfaces,
         }
+        resets = () if events is None else events.resets
+        functions |= {f"reset of events[{i}]": reset for i, reset in enumerate(resets)}
         results = {name: f(t, state) for name, f in functions.items() if f is not None}
         if system.invariants is not None:
             results["function in conserve"] = system.invariants(state)

@@ -1,20 +1,21 @@
 """Apply the surfaces in `jumps` and the events to an attempted step, in the right order."""
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 from ...methods.step import Flag, Interval
 from ...systems.system import Scalar
 from ...tracing.staging import Staged
 from ...tracing.transforms import select
 from ..controller import Attempt
+from ..jumps import Jumps
 from ..step_state import StepState
-from . import crossing, watch
+from . import crossing, impacts, watch
 from .event import StagedEvents
 from .log import Log
 
 
 class Cuts(NamedTuple):
-    """Whether a step was cut short to end at a time in `jumps`, a surface or a terminal event."""
+    """Whether a step was cut short to end at a time in `jumps`, a surface or an event."""
 
     jump: Flag
     surface: Flag
@@ -22,6 +23,7 @@ class Cuts(NamedTuple):
 
 
 def after_step(
+    jumps: Jumps | None,
     surfaces: Staged | None,
     events: StagedEvents | None,
     stepper: watch.Stepper,
@@ -36,7 +38,7 @@ def after_step(
     active: Flag,
     recording: Flag,
 ) -> tuple[Attempt, Log | None]:
-    """Reject a step that crosses a surface, look for events, then pass the surface or stop.
+    """Reject a step that crosses a surface, look for events, then pass the surface or the event.
 
     A step across a surface has used the wrong force, so it must be rejected before its events are
     recorded.
@@ -50,8 +52,12 @@ def after_step(
         )
     if surfaces is not None:
         attempt = crossing.close_in(surfaces, *step, attempt, found, cuts.surface)
-    if events is not None and any(events.terminal):
-        arrived = cuts.stop & attempt.accepted
-        reached = watch.stop(events, stepper, attempt.state, interval.limits, arrived)
+    if events is not None and log is not None and events.ends_step.any():
+        reached, arrived = attempt.state, cuts.stop & attempt.accepted
+        if events.has_impacts:
+            limits = cast(Jumps, jumps).piece(reached.t).limits
+            reached, log = impacts.go_on(events, stepper, start.y, reached, log, limits, arrived)
+        else:
+            reached = watch.stop(events, stepper, reached, interval.limits, arrived)
         attempt = attempt._replace(state=select(start.stopped, start, reached))
     return attempt, log

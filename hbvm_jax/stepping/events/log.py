@@ -31,7 +31,8 @@ class Log(NamedTuple):
 
     points: Points
     which: Int[Array, " capacity"]
-    #: The start of the step in which each event lies. Only a differentiated run records this.
+    #: The start of the step in which each event lies, or the event itself if it has ended a step.
+    #: Only a differentiated run records this.
     origins: Points | None = None
 
     @classmethod
@@ -52,19 +53,20 @@ class Log(NamedTuple):
         """The log with the terminal event, if there is one, and the number of all events."""
         state = cast(EventState, end.events)
         last = jnp.minimum(state.passed, len(self.which) - 1)
-        log = self.with_event(last, end.t, end.y, state.terminal, state.stopped)
-        return log, state.passed + state.stopped.astype(state.passed.dtype)
+        is_missing = state.stopped & (state.terminal >= 0)
+        log = self.with_event(last, end.t, end.y, state.terminal, is_missing)
+        return log, state.passed + is_missing.astype(state.passed.dtype)
 
-    def with_origin(self, first: Count, stop: Count, start: StepState) -> "Log":
-        """Record that the events from index `first` up to `stop` lie in the step from `start`."""
+    def with_origin(self, first: Count, stop: Count, start: Points) -> "Log":
+        """Record that the events from index `first` up to `stop` have the origin `start`."""
         if self.origins is None:
             return self
         indices = jnp.arange(len(self.which), dtype=first.dtype)
         new = (first <= indices) & (indices < stop)
 
         def marked(old: Points) -> Points:
-            ys = jnp.where(new.reshape(-1, *[1] * start.y.ndim), start.y[None], old.ys)
-            return Points(jnp.where(new, start.t, old.ts), ys)
+            ys = jnp.where(new.reshape(-1, *[1] * start.ys.ndim), start.ys[None], old.ys)
+            return Points(jnp.where(new, start.ts, old.ts), ys)
 
         origins = jax.lax.cond(batch_max(stop > first), marked, lambda old: old, self.origins)
         return self._replace(origins=origins)

@@ -22,7 +22,7 @@ from ...methods.step import Count, Flag, Interval, Step
 from ...systems.fields.field import FieldSystem
 from ...systems.system import Modes, Scalar, System, Values
 from ...tracing.staging import Staged
-from ...tracing.transforms import epsilon, select, without_derivative
+from ...tracing.transforms import epsilon, replace, select, without_derivative
 from ..step_state import StepState
 from .roots import Arrival, Dip, Guess, find_arrival
 from .surfaces import MARGIN, FromOrigin, Reading, rounding, surface_of, value_at
@@ -35,6 +35,7 @@ _BESIDE_END = 2**-11
 # A dip is searched if it comes within this many differences between samples of zero. That is enough
 # for a cusp such as that of ∛|q|.
 _REACH = 4
+_SAMPLES_PER_TURN = 4
 
 
 class Cursors(NamedTuple):
@@ -81,6 +82,8 @@ class Samples(eqx.Module):
     #: Estimates of the error in each function, from the polynomial and from round-off.
     error: PerFunction
     noise: PerFunction
+    #: What has been added to each function.
+    offsets: PerFunction | float
 
     def __init__(
         self,
@@ -95,7 +98,7 @@ class Samples(eqx.Module):
         given = function, system, method, start, interval, step, end
         function, system, method, start, interval, step, end = without_derivative(given)
         self.function, self.system, self.interval = function, system, interval
-        self.end, self.y = end, start.y
+        self.end, self.y, self.offsets = end, start.y, 0.0
         changes = method.dense_output(system, interval, start.y, step)
         last = start.after(step, interval.length, end).y
         rows = system.to_values(jnp.concatenate([jnp.stack([start.y, last]), changes]))
@@ -155,7 +158,22 @@ class Samples(eqx.Module):
         return jax.jvp(self.state, (fraction,), (jnp.ones_like(fraction),))
 
     def evaluate(self, t: Scalar, values: Values) -> PerFunction:
-        return self.function(t, self.system.state_from_values(values, t))
+        return self.function(t, self.system.state_from_values(values, t)) + self.offsets
+
+    def raised(self, chosen: Bool[np.ndarray, " functions"]) -> "Samples":
+        """Raise the `chosen` functions by their round-off, if that makes them start above zero."""
+        first = self.values[0]
+        least = self.zero_band + 4 * epsilon() * jnp.abs(first) + jnp.finfo(first.dtype).tiny ** 0.5
+        offsets = jnp.where(chosen, jnp.maximum(least - first, 0.0), 0.0)
+        return replace(self, offsets=offsets, values=self.values + offsets[None])
+
+    def oscillate(self) -> Bool[Array, " functions"]:
+        """Whether each function turns so often near zero that the samples may miss a dip."""
+        rises = jnp.diff(self.values, axis=0)
+        signs = jnp.where(jnp.abs(rises) > self.zero_band[None], jnp.sign(rises), 0.0)
+        turns = jnp.sum(signs[1:] * signs[:-1] < 0, axis=0)
+        is_near = jnp.min(jnp.abs(self.values), 0) <= _REACH * jnp.max(jnp.abs(rises), 0)
+        return is_near & (turns * _SAMPLES_PER_TURN > len(rises))
 
     def error_at(self, fraction: Scalar) -> PerFunction:
         """The error of the dense output in each function, which is larger where that is steeper."""

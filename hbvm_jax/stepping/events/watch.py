@@ -5,7 +5,6 @@ from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.ad_checkpoint import checkpoint_name
 
 from ...methods.method import Method
@@ -14,7 +13,7 @@ from ...results.status import Code
 from ...systems.system import Modes, Scalar, System
 from ...tracing.staging import Staged
 from ...tracing.transforms import DECISION, batch_max, one_or_nan, select, without_derivative
-from ..controller import Attempt, Controller
+from ..controller import Attempt, Controller, FixedSteps
 from ..step_state import EventState, StepState
 from .event import StagedEvents
 from .log import Log, Points
@@ -22,6 +21,9 @@ from .samples import Samples
 from .search import search
 from .shift import Meeting, shift
 from .surfaces import Limits, Series, derivative_only, moved
+
+# A step is not halved any further once round-off blurs this fraction of it.
+_FINEST = 1e-3
 
 
 class Stepper(NamedTuple):
@@ -34,7 +36,7 @@ class Stepper(NamedTuple):
 
 
 def no_events(events: StagedEvents, t: Scalar) -> EventState:
-    sides, t = jnp.zeros(len(events.terminal), t.dtype), jax.lax.stop_gradient(t)
+    sides, t = jnp.zeros(events.size, t.dtype), jax.lax.stop_gradient(t)
     return EventState(sides, jnp.zeros((), jnp.int32), t, jnp.int32(-1), jnp.bool_(False))
 
 
@@ -52,12 +54,22 @@ def look_for_events(
 ) -> tuple[Attempt, Log]:
     """Record the events in an accepted step.
 
-    A step that contains a terminal event is rejected, and the next attempt ends at that event. If
-    `recording` is false, a later step will cover the same time, so only terminal events are sought.
+    A step that contains a terminal event or an impact is rejected, and the next attempt ends there.
+    If `recording` is false, a later step will cover the same time, so only those are sought.
     """
     state, reached = cast(EventState, start.events), attempt.state
     active &= attempt.accepted & (state.terminal < 0)
     samples = Samples(events.function, *stepper[:2], start, interval, attempt.step, reached.t)
+    impacts, too_long = start.impacts, jnp.bool_(False)
+    if events.walls:
+        samples = samples.raised(events.is_wall)
+    if impacts is not None:
+        since = impacts.since
+        if not isinstance(stepper.controller, FixedSteps):
+            # Nothing else limits the steps of free flight, which could pass over an obstacle.
+            too_long = active & jnp.any(samples.oscillate() & events.ends_step)
+            too_long = checkpoint_name(too_long & (samples.instant < _FINEST), DECISION)
+            active &= ~too_long
     fixed, origin, limits, since = without_derivative((stepper, start, interval.limits, since))
 
     def step_to(t: Scalar) -> tuple[Modes, Count, Count]:
@@ -65,16 +77,31 @@ def look_for_events(
         step = fixed.step(part, origin.y, origin.compensation, origin.memory)
         return origin.after(step, part.length, t).y, step.code, step.iterations
 
-    watched = active & (recording | np.array(events.terminal))
-    found = search(events, samples, step_to, state, log._replace(origins=None), watched, since)
+    watched = active & (recording | events.ends_step)
+    found = search(
+        events,
+        samples,
+        step_to,
+        state,
+        log._replace(origins=None),
+        watched,
+        since,
+        impacts and impacts.times,
+    )
     is_defined = ~active | ~jnp.any(jnp.isnan(samples.values[-1]))
     code = jnp.maximum(found.code, code_unless(is_defined, Code.BAD_SURFACE))
-    new, code = checkpoint_name((found.state, code), DECISION)
-    log = found.log._replace(origins=log.origins).with_origin(state.passed, new.passed, start)
+    new, code, times = checkpoint_name((found.state, code, found.times), DECISION)
+    log = found.log._replace(origins=log.origins).with_origin(
+        state.passed, new.passed, Points(start.t, start.y)
+    )
 
-    rejected = (active & (new.terminal >= 0)) | (code != Code.OK)
+    rejected = (active & (new.terminal >= 0)) | (code != Code.OK) | too_long
+    reached = select(rejected, start, reached)._replace(events=new)
+    if impacts is not None:
+        h = jnp.where(too_long, jax.lax.stop_gradient(interval.length) / 2, reached.h)
+        reached = reached._replace(h=h, impacts=impacts._replace(times=times))
     return Attempt(
-        select(rejected, start, reached)._replace(events=new),
+        reached,
         attempt.accepted & ~rejected,
         jnp.maximum(attempt.code, code),
         attempt.step._replace(iterations=attempt.step.iterations + found.iterations),
@@ -89,7 +116,7 @@ def stop(
 
     def stopped() -> StepState:
         point = reached.t, reached.y, reached.h
-        delay, change = _shift(events.function, state.terminal, system, *point, limits, arrived)
+        delay, change = on_surface(events.function, state.terminal, system, *point, limits, arrived)
         end = controller.after_move(moved(system, reached, delay, change, limits))
         memory = method.restart(system, end.t, end.y, end.memory)
         end = end._replace(memory=memory, events=state._replace(stopped=arrived))
@@ -111,8 +138,15 @@ def with_derivatives(
     again here.
     """
     (system, method, _), count = stepper, cast(EventState, end.events).passed
-    if all(events.terminal):
-        return log._replace(origins=None)
+    valid = jnp.arange(len(log.which), dtype=count.dtype) < count
+    points, origins = log.points, cast(Points, log.origins)
+    if events.has_impacts:
+        # An event that has ended a step already has its derivatives.
+        is_known = valid & jnp.asarray(events.ends_step)[log.which]
+        points = jax.vmap(select)(is_known, origins, points)
+        valid &= ~is_known
+    if events.ends_step.all():
+        return Log(points, log.which)
 
     @jax.checkpoint
     def retraced(event: Points, which: Count, origin: Points, valid: Flag) -> Points:
@@ -122,18 +156,19 @@ def with_derivatives(
             interval, y, jnp.zeros_like(y), method.start(system, interval.time(0.0), y)
         )
         y = event.ys + derivative_only(y + step.increment)
-        delay, change = _shift(events.function, which, system, event.ts, y, end.h, limits, valid)
+        delay, change = on_surface(
+            events.function, which, system, event.ts, y, end.h, limits, valid
+        )
         solved = one_or_nan(~valid | (step.code == Code.OK))
-        return Points(event.ts + delay * solved, (y + change) * solved)
+        return select(valid, Points(event.ts + delay * solved, (y + change) * solved), event)
 
     def entry(operands: tuple[Points, Count, Points, Flag]) -> Points:
         return jax.lax.cond(batch_max(operands[-1]), retraced, lambda event, *_: event, *operands)
 
-    valid = jnp.arange(len(log.which), dtype=count.dtype) < count
-    return Log(jax.lax.map(entry, (log.points, log.which, log.origins, valid)), log.which)
+    return Log(jax.lax.map(entry, (points, log.which, origins, valid)), log.which)
 
 
-def _shift(
+def on_surface(
     function: Staged,
     which: Count,
     system: System,
