@@ -2,7 +2,7 @@
 
 Each fixture `run-1-<name>` is the run of that name, stopped by `max_steps=STEPS` with a checkpoint
 after every step. `store-4-records` is the sweep of `records` without its last member, and
-`sweep-5-records.nc` is the whole sweep.
+`sweep-5-records.nc` is the whole sweep. `run-3` is `bounces`, stopped one step later.
 """
 
 import jax.numpy as jnp
@@ -73,6 +73,14 @@ def slow_trap(**options):
     )
     options = {"method": hb.ExponentialHBVM(6, 4), "tol": 1e-7, **options}
     return hb.solve(system, lambda x: jnp.exp(-(x**2) / 2) + 0j, (0, 100), **options)
+
+
+def bounces(**options):
+    """A ball under a wall, which loses half its speed on the floor, until its third bounce."""
+    ball = hb.MechanicalSystem(lambda q: 2 * q, walls=lambda q: 3 - q)
+    floor = hb.Event(lambda t, y: y[0], -1, terminal=3, reset=lambda t, y: (y[0], -y[1] / 2))
+    options = {"method": hb.StormerVerlet(), "h": 0.75, "t_eval": [0, 1, 2, 4, 8], **options}
+    return hb.solve(ball, (0.0, 4.0), (0, 8), events=floor, **options)
 
 
 RUNS = {"orbit": orbit, "string": string, "condensate": condensate}

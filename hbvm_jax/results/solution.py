@@ -37,7 +37,8 @@ class Solution(eqx.Module):
         method: The method that was given or chosen, such as `"ExponentialHBVM(12, 8)"`.
         status: `"ok"` when printed, or the time, cause and remedy of the failure.
         stats: The number of accepted `steps`, of `rejected` adaptive steps, and of `iterations`.
-            The iterations include those in the extra steps to output times.
+            The iterations include those in the extra steps to output times. A run with walls or
+            resets also counts its `impacts`.
         error_estimate: The error due to the steps, under `"time"`, and the error due to the grid,
             under `"space"`. Each is roughly the largest error in u, ψ or q during the run, relative
             to the largest value of that variable. It is NaN if it is unknown.

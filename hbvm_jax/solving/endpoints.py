@@ -29,6 +29,7 @@ from ..stepping.step_size import shortest_step
 from ..stepping.step_state import Impacts, StepState
 from ..stepping.substeps import SubdividedSteps, attainable
 from ..stepping.tolerance import Tolerance
+from ..storage.names import IMPACTS
 from ..systems import System, invariants
 from ..systems.fields.field import FieldSystem
 from ..systems.metric import Sizes
@@ -217,6 +218,14 @@ def grid_of(system: System) -> tuple[Array, tuple[Array, ...] | None]:
     )
 
 
+def stats_of(request: Request, start: Origin, loop: LoopState) -> dict[str, Int[Array, ""]]:
+    steps, impacts, events = loop.current.steps - start.steps, loop.current.impacts, request.events
+    stats = {"steps": steps, "iterations": loop.iterations, "rejected": loop.rejected}
+    if impacts is not None and events is not None and events.changes_state.any():
+        stats[IMPACTS] = jnp.sum(jnp.where(events.changes_state, impacts.counts, 0))
+    return stats
+
+
 def finish(
     request: Request, integrator: Integrator, start: Origin, run: Run
 ) -> tuple[Solution, Accuracy]:
@@ -240,13 +249,6 @@ def finish(
         return rows if events is None else padded(saved.valid | ~stopped, rows)
 
     ys, energy, energy_error = jax.tree.map(blank_out, saved[:3])
-    stats = {
-        "steps": loop.current.steps - start.steps,
-        "iterations": loop.iterations,
-        "rejected": loop.rejected,
-    }
-    if (impacts := loop.current.impacts) is not None and request.events is not None:
-        stats["impacts"] = jnp.sum(jnp.where(request.events.changes_state, impacts.counts, 0))
     axes, grid = grid_of(system)
     energies = jnp.where(saved.valid[None], jnp.stack([saved.energy, saved.energy_error]), 0.0)
     accuracy = accuracy_at(system, integrator.method, loop.current, energies)
@@ -256,7 +258,7 @@ def finish(
         energy=energy,
         energy_error=energy_error,
         status=Status(_last_code(integrator, start, loop), time),
-        stats=stats,
+        stats=stats_of(request, start, loop),
         _setting=request.setting,
         _axes=axes,
         _grid=grid,

@@ -74,9 +74,9 @@ def solve(
             of `(t, state)` that vanish there. A step ends on each of them, and a jump in H counts
             as work. Derivatives remain correct, also with respect to these times.
         events: An `Event`, or a list of them, to be recorded in `Solution.events`. A terminal
-            event ends the run.
+            event ends the run, and one with a `reset` changes its state.
         max_events: How many events to store; all of them are counted. The default is as many states
-            as fill a megabyte, from 16 to 1024, or one if every event is terminal.
+            as fill a megabyte, from 16 to 1024, or as many as can occur if every event is terminal.
         conserve: Further invariants of the equation, as functions of the state, to conserve to
             round-off along with the energy. Each may return an array or a pytree of arrays.
         method: `HBVM`, `ExponentialHBVM`, `SplitStep`, `StormerVerlet` or `BlanesMoan`. The default
@@ -88,7 +88,8 @@ def solve(
         throw: Whether a failure raises an error. If not, the states after the failure are NaN, and
             `Solution.status` gives the reason.
         max_steps: A limit on the number of steps. A gradient needs none. Reverse mode of a
-            derivative does, unless `h` and `t_span` are known while tracing.
+            derivative does, unless `h` and `t_span` are known while tracing and the run has
+            no impacts.
         progress: Whether to show a progress bar.
         devices: The devices over which to shard a field in 2D or 3D, such as `jax.devices()`. Their
             number must divide the number of points along x. Every process makes the same call.

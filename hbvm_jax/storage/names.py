@@ -261,7 +261,9 @@ CHECKPOINT_KEYS = frozenset(
     {"state", "y", "hamiltonian", "trunk", "history", "errors", "setting", "anchor", "signature"}
 )
 #: Of `Solution.stats`, and of `GroundState.stats`.
-STATS_KEYS = frozenset({"steps", "iterations", "rejected", "impacts"})
+STATS_KEYS = frozenset({"steps", "iterations", "rejected"})
+#: A run with walls or resets has this one too.
+IMPACTS = "impacts"
 #: Of `error_estimate`, and of the sums from which it is made.
 ERROR_KEYS = frozenset({"time", "space"})
 #: Of the memory that a method carries from step to step.

@@ -93,7 +93,8 @@ def test_events_are_stored_and_a_loaded_run_continues(tmp_path):
         (lambda: hb.Event(lambda t, y: y[0] > 1), "changes sign"),
         (lambda: hb.Event(lambda t, y: jnp.stack(y)), "one number"),
         (lambda: hb.Event(lambda t, y: t, direction="up"), "direction"),
-        (lambda: hb.Event(lambda t, y: t, terminal=2), "True or False"),
+        (lambda: hb.Event(lambda t, y: t, terminal=-2), "True or False"),
+        (lambda: hb.Event(lambda t, y: t, terminal=1.5), "Python integer"),
     ],
 )
 def test_bad_events(events, words):

@@ -176,7 +176,7 @@ def test_what_cannot_be_a_store_is_refused(tmp_path):
     (busy := tmp_path / "busy").mkdir()
     with lock.locked(busy), pytest.raises(ValueError, match="another run is writing"):
         stored(busy)
-    newer = {"zarr_format": 3, "node_type": "group", "attributes": {"format": 3}}
+    newer = {"zarr_format": 3, "node_type": "group", "attributes": {"format": 4}}
     for text, reason in (json.dumps(newer), "newer hbvm_jax"), ("{", "damaged"):
         (busy / "run" / "zarr.json").write_text(text)
         with pytest.raises(ValueError, match=reason):

@@ -21,7 +21,7 @@ from ...storage.run_store.reading import read_solution, stored_shapes
 from ...storage.run_store.writing import RunStore
 from ...systems import HamiltonianField, System
 from ...tracing.transforms import as_array, replace
-from ..endpoints import finish, grid_of
+from ..endpoints import finish, grid_of, stats_of
 from ..request import Begun, Request
 from ..slices import SlicedRun
 from .identity import difference, identify
@@ -41,7 +41,9 @@ def solve_with_store(
     path, processes = local_path(folder).absolute(), Processes(request.decomposition.mesh)
     with python_handlers():
         identity, store = identify(request, source, processes), RunStore(path, processes)
-        with store.opened(identity, lambda stored: difference(stored, identity)):
+        with store.opened(
+            identity, lambda stored: difference(stored, identity), request.has_impacts
+        ):
             if not store.has_succeeded:
                 with DeferredSignals() as signals:
                     _complete(SlicedRun(request, window), store, signals, progress)
@@ -94,8 +96,7 @@ def _complete(sliced: SlicedRun, store: RunStore, signals: DeferredSignals, prog
         signal, is_due = sliced.processes.largest(signals.pending, time.monotonic() >= due)
         if signal or is_due:
             began = time.monotonic()
-            steps = int(state.current.steps) - int(sliced.origin.steps)
-            stats = {"steps": steps, "iterations": state.iterations, "rejected": state.rejected}
+            stats = stats_of(request, sliced.origin, state)
             store.write_checkpoint(as_arrays(sliced.integrator, sliced.run, decomposition), stats)
             due = time.monotonic() + _WORK_PER_CHECKPOINT * (time.monotonic() - began)
         if signal:

@@ -130,7 +130,9 @@ def _handle(
     enters = after.is_zero & (directions * after.heading > 0)
     is_turned = events.is_wall | (events.changes_state & (directions * before.heading <= 0))
     due = (due | (enters & is_turned)) & ~is_own
-    counts = impacts.counts + is_own.astype(impacts.counts.dtype)
+    # A wall that is only touched gives no impulse.
+    is_counted = is_own & (~events.is_wall | jnp.any(jump.y != point.ys))
+    counts = impacts.counts + is_counted.astype(impacts.counts.dtype)
     is_finished = jnp.any(counts >= events.limits)
     is_instant = jnp.abs(t - impacts.since) <= RESOLVED * before.blur[which]
     repeats = jnp.where(is_instant, impacts.repeats + 1, 0)

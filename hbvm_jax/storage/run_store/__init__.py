@@ -19,5 +19,6 @@ Format 2 seals each chunk, as `chunks.py` describes, and adds these entries:
 - `saved`, the number of complete states, which sets the revisions of the time series;
 - `endings`, the number of times that the run has ended, which is the revision of its results.
 
+Format 3 adds the state of the impacts to the checkpoint, and is used only for a run that has any.
 A store of format 1 stays in that format when it is resumed.
 """

@@ -25,7 +25,7 @@ from ...tracing.transforms import replace
 from .. import paths
 from ..datasets.writing import solution_to_dataset
 from ..manifest import PRIVATE, RUN_MANIFEST, damage, refusal
-from ..names import ACCURACY, RUN_FORMAT
+from ..names import ACCURACY, FORMAT_WITHOUT_IMPACTS, RUN_FORMAT
 from ..trees import Outline, decode, encode, leaves
 from . import arrays, chunks
 from .chunks import Expected
@@ -45,7 +45,9 @@ class RunStore:
         self._folder = Folder(self._path, {})
 
     @contextlib.contextmanager
-    def opened(self, identity: Any, difference: Callable[[Any], str | None]) -> Iterator[None]:
+    def opened(
+        self, identity: Any, difference: Callable[[Any], str | None], has_impacts: bool
+    ) -> Iterator[None]:
         """Create or open the store, and lock it while the run writes.
 
         `difference` takes the identity in the store, and says how its problem differs from this
@@ -60,7 +62,7 @@ class RunStore:
                         stack.enter_context(locked(self._path))
                         self._read(difference)
                         if not self._manifest:
-                            self._commit(**_new_manifest(identity))
+                            self._commit(**_new_manifest(identity, has_impacts))
                 with self._processes.together():
                     self._read(difference)
                     if not self.has_succeeded and self._folder.has_begun:
@@ -347,9 +349,9 @@ class RunStore:
         chunks.write_file(self._path, f"{node}/{METADATA}", json.dumps(metadata).encode())
 
 
-def _new_manifest(identity: Any) -> dict[str, Any]:
+def _new_manifest(identity: Any, has_impacts: bool) -> dict[str, Any]:
     return {
-        "format": RUN_FORMAT,
+        "format": RUN_FORMAT if has_impacts else FORMAT_WITHOUT_IMPACTS,
         "id": uuid.uuid4().hex,
         "identity": identity,
         "checkpoint": None,
