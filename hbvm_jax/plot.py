@@ -22,6 +22,7 @@ from matplotlib.patches import Circle
 from .animation import Animation
 from .results import NormalModes, PeriodicOrbit, Solution, Sweep
 from .results.labels import COORDINATES, Labels
+from .results.spectrum_curves import curves
 
 __all__ = [
     "animate",
@@ -31,6 +32,7 @@ __all__ = [
     "multipliers",
     "snapshots",
     "spacetime",
+    "spectrum",
     "sweep_map",
     "trajectory",
 ]
@@ -229,6 +231,36 @@ def multipliers(orbit: PeriodicOrbit, ax: Axes | None = None, **style: Any) -> A
     ax.set(xlabel="Re multiplier", ylabel="Im multiplier")
     ax.set_aspect("equal", adjustable="datalim")
     ax.legend(loc="upper left", bbox_to_anchor=(1, 1))
+    return ax
+
+
+def spectrum(
+    source: tuple[ArrayLike, ArrayLike] | Solution | Sweep,
+    ax: Axes | None = None,
+    *,
+    times: Sequence[float] | None = None,
+    field: str | None = None,
+    average: str | Sequence[str] | None = None,
+    **style: Any,
+) -> Axes:
+    """Draw power against k on logarithmic axes, leaving out k = 0 and shells without power.
+
+    `source` is a pair from `space.power_spectrum`, with a curve for each row; or a solution that
+    observed spectra; or a sweep that returned either. `field` picks one of several spectra by name.
+
+    A solution is drawn at the saved times nearest to `times`, by default five across the run. A
+    sweep is averaged over the axes named in `average`, by default `seed`, without the members that
+    failed. Each value of its other axes gets a curve, by default at the last time.
+    """
+    found = curves(source, times, field, average)
+    ax = _axes(ax)
+    for label, k, power in found:
+        shown = (k > 0) & (power > 0)
+        ax.plot(k[shown], power[shown], **{"label": label or None, **style})
+    ax.set(xlabel="k", ylabel="power", xscale="log", yscale="log")
+    # A legend of many curves would hide them.
+    if 0 < len(ax.get_legend_handles_labels()[1]) <= 12:
+        ax.legend()
     return ax
 
 

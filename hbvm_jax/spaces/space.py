@@ -8,11 +8,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Inexact, PyTree
+from jaxtyping import Array, ArrayLike, Float, Inexact, PRNGKeyArray, PyTree
 
 from ..parallel import spread
 from ..parallel.placement import known_if_whole
 from ..results.labels import COORDINATES
+from ..results.spectrum import Spectrum
 from ..tracing import arguments
 from ..tracing.transforms import concrete, is_traced, real_dtype, replace, times
 from . import calculus, symbols
@@ -21,6 +22,9 @@ from .basis import Basis, Errors, Modes, Pointwise, Values
 from .boundaries import Boundary
 from .interpolation import interpolated
 from .periodic import PeriodicAxis
+from .power_spectrum import Bins, shell_spectrum
+from .random_field import Power, gaussian_field
+from .wavenumbers import plane_waves
 
 
 class Space(eqx.Module):
@@ -165,6 +169,48 @@ class Space(eqx.Module):
         """
         fields = jax.tree.map(lambda values: self._on_grid("space.evaluate", values), u)
         return interpolated(self.basis.axes, self.bounds, fields, points)
+
+    def random_field(
+        self, key: PRNGKeyArray, power: Power, dtype: Any = float
+    ) -> Inexact[Array, "*grid"]:
+        """A Gaussian field with ⟨u(x) ū(x′)⟩ = ∫ power(|k|) exp(ik·(x − x′)) dᵈk/(2π)ᵈ.
+
+        The space must be periodic. In a box of volume V, the integral stands for 1/V times the sum
+        over all the modes of the grid, whose wavenumbers are 2πj/L along each axis.
+
+        Args:
+            key: One random key, such as `jax.random.key(0)`.
+            power: A function of an array of |k|, or a number for white noise. It must be finite and
+                not negative, also at k = 0. Traced values that are not give a field of NaN.
+            dtype: `float` or `complex`. The two parts of a complex field are independent, and each
+                has half of the power.
+
+        References:
+            Wood and Chan, "Simulation of stationary Gaussian processes in [0, 1]^d", 1994.
+        """
+        remedy = "Or draw the field in a periodic box, and take box.evaluate(u, *space.grid)."
+        basis = plane_waves("space.random_field", self.basis, remedy)
+        return gaussian_field(basis, self.spacing, key, power, dtype)
+
+    def power_spectrum(self, u: Inexact[Array, "*rows_and_grid"], bins: Bins = None) -> Spectrum:
+        """The pair `(k, power)`: the means of |k| and |∫ u exp(−ik·x) dᵈx|²/V over shells in |k|.
+
+        The space must be periodic, with the volume V. The powers of all its modes add up to ∫ |u|²,
+        and the expected power of a mode of `random_field` is the `power` that it was given.
+
+        Args:
+            u: Values on the grid, real or complex. `power` keeps their leading axes.
+            bins: The edges of the shells, or a number of equal shells from 0 to the largest |k|.
+                By default k = 0 has a shell of its own, and the others are about 2π/L wide. A shell
+                without modes has the power zero.
+
+        References:
+            Murray, "powerbox: A Python package for creating structured fields with isotropic power
+                spectra", 2018.
+        """
+        remedy = "Or resample u in a periodic box with space.evaluate, and taper it at the edges."
+        basis = plane_waves("space.power_spectrum", self.basis, remedy)
+        return shell_spectrum(basis, self.spacing, self._on_grid("space.power_spectrum", u), bins)
 
     def boundaries_of(self, axis: int) -> tuple[Boundary, ...]:
         first = sum(len(earlier.boundaries) for earlier in self.basis.axes[:axis])

@@ -63,6 +63,7 @@ class Table:
 
 STATUS = Table(code="code", time="time")
 EVENTS = Table(ts="ts", ys="ys", which="which", count="count")
+SPECTRUM = Table(k="k", power="power")
 GROUND_STATE = Table(
     state="state",
     energy="energy",
@@ -132,9 +133,11 @@ LAST_STEP = Table(
 
 # Datasets. The root of a run store is a dataset too.
 
-DATASET_FORMAT = 6
-#: Format 6 added the results of the analyses. Any other dataset stays readable by earlier releases.
+DATASET_FORMAT = 7
+#: A dataset has the earliest of these formats that can hold it, so that earlier releases read it.
 FORMAT_WITHOUT_RESULTS = 5
+FORMAT_WITH_RESULTS = 6
+FORMAT_WITH_SPECTRA = 7
 LABELS = Table(
     system="system",
     space="space",

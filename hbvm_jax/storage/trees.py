@@ -15,6 +15,7 @@ from jaxtyping import PyTree
 
 from ..results import Events, GroundState, Lyapunov, NormalModes, PeriodicOrbit, Solution, Status
 from ..results.result import Analysis
+from ..results.spectrum import Spectrum, is_spectrum
 from . import names
 
 #: A JSON tree that mirrors a pytree. Each leaf says where its array is stored.
@@ -33,16 +34,21 @@ _TABLES: dict[type, names.Table] = {
     Solution: names.SOLUTION,
     Status: names.STATUS,
     Events: names.EVENTS,
+    Spectrum: names.SPECTRUM,
 }
 # These classes are restored from an outline. Any other record comes back as a named tuple.
-_CLASS_NAMES: dict[type, str] = {GroundState: "GroundState", Status: "Status"}
+_CLASS_NAMES: dict[type, str] = {GroundState: "GroundState", Status: "Status", Spectrum: "Spectrum"}
 
 
 def encode(tree: PyTree, leaf: Callable[[KeyPath, Any], Outline], path: KeyPath = ()) -> Outline:
-    """The outline of `tree`, in which `leaf` describes each array, solution and analysis."""
+    """The outline of `tree`, in which `leaf` describes each array and each whole result."""
     if tree is None:
         return {"kind": "none"}
-    if isinstance(tree, Solution | Analysis) or jax.tree_util.all_leaves([tree]):
+    if (
+        isinstance(tree, Solution | Analysis)
+        or is_spectrum(tree)
+        or jax.tree_util.all_leaves([tree])
+    ):
         return leaf(path, tree)
     children = [(key, keystr((key,), simple=True), child) for key, child in _children(tree)]
     kind = "dict" if isinstance(tree, dict) else "record"
@@ -52,6 +58,13 @@ def encode(tree: PyTree, leaf: Callable[[KeyPath, Any], Outline], path: KeyPath 
         "keys": [getattr(key, "key", name) for key, name, _ in children],
         "children": [encode(child, leaf, (*path, name)) for _, name, child in children],
     }
+
+
+def encode_spectrum(k: Outline, power: Outline) -> Outline:
+    """The outline of a spectrum, from those of its arrays."""
+    stored = names.SPECTRUM.to_stored(Spectrum._make([k, power]))
+    kind = {"kind": "record", "class": _CLASS_NAMES[Spectrum]}
+    return {**kind, "keys": list(stored), "children": list(stored.values())}
 
 
 def decode(outline: Outline, leaf: Callable[[Outline], Any]) -> PyTree:

@@ -9,4 +9,6 @@ into the single variable `internal`.
 - Format 3 adds grids that are not uniform.
 - Format 4 adds events and ground states.
 - Format 5 adds the checkpoints of a sweep's solutions. Such a checkpoint may be only the state.
+- Format 6 adds the results of the analyses.
+- Format 7 adds power spectra. The outline of their k refers to a coordinate of the power.
 """

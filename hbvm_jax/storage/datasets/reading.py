@@ -18,6 +18,7 @@ from .. import names
 from ..manifest import too_new
 from ..trees import RESULTS, Outline, decode, leaves
 from .dimensions import Dims, batch_dimensions, ordered, refuse, variable
+from .wavenumbers import repeated
 
 
 def from_dataset(dataset: xarray.Dataset) -> Any:
@@ -26,6 +27,8 @@ def from_dataset(dataset: xarray.Dataset) -> Any:
     if (version := dataset.attrs["format_version"]) > names.DATASET_FORMAT:
         raise ValueError(f"This dataset {too_new(version, names.DATASET_FORMAT)}.")
     outline = json.loads(dataset.attrs["layout"])
+    if outline["kind"] == "record":
+        return decode(outline, lambda part: _array(dataset, part, ()))
     if outline["kind"] != "sweep":
         return _READERS[outline["kind"]](dataset, outline, ())
     # If the user has selected one value along an axis, the sweep no longer has that axis.
@@ -43,8 +46,18 @@ def from_dataset(dataset: xarray.Dataset) -> Any:
 
 
 def _array(dataset: xarray.Dataset, outline: Outline, leading: Dims) -> Any:
-    values = ordered(dataset, outline["name"], leading)
+    if outline["kind"] == "wavenumbers":
+        return _wavenumbers(dataset, outline, leading)
+    values = ordered(dataset, outline["name"], leading, tuple(outline.get("shells", ())))
     return values.astype(jnp.dtype(outline.get("dtype", values.dtype)), copy=False)
+
+
+def _wavenumbers(dataset: xarray.Dataset, outline: Outline, leading: Dims) -> np.ndarray:
+    k, power = (variable(dataset, outline[key]).variable for key in ("name", "power"))
+    dims = (*leading, *(dim for dim in outline["rows"] if dim in power.dims), *outline["shells"])
+    if missing := [dim for dim in dims if dim not in power.dims]:
+        refuse(f"has lost the dimension {missing[0]!r} of {outline['power']!r}")
+    return repeated(k, power, dims, is_padded=outline["padded"]).astype(outline["dtype"])
 
 
 def _estimate(dataset: xarray.Dataset, outline: Outline, batch: Dims) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""Write a solution, a sweep or the result of an analysis as a dataset."""
+"""Write a solution, a sweep, a spectrum or the result of an analysis as a dataset."""
 
 import functools
 import json
@@ -13,22 +13,26 @@ from jaxtyping import PyTree
 from ...results.labels import COORDINATES
 from ...results.result import Analysis
 from ...results.solution import Solution
+from ...results.spectrum import Spectrum
 from ...tracing.arguments import summary
 from ...tracing.transforms import as_array
 from ...version import __version__
 from ..manifest import PRIVATE
 from ..names import (
-    DATASET_FORMAT,
+    FORMAT_WITH_RESULTS,
+    FORMAT_WITH_SPECTRA,
     FORMAT_WITHOUT_RESULTS,
     LABELS,
     RESULT_DIMENSIONS,
     RESULT_STATES,
+    SPECTRUM,
     VARIABLES,
 )
 from ..paths import portable_name
-from ..trees import RESULTS, KeyPath, Outline, encode
+from ..trees import RESULTS, KeyPath, Outline, encode, encode_spectrum
 from .dimensions import Dims
 from .engines import for_any_engine
+from .wavenumbers import agree, as_coordinate, padding
 
 
 def solution_to_dataset(solution: Solution, *, as_folders: bool = False) -> xarray.Dataset:
@@ -40,6 +44,11 @@ def solution_to_dataset(solution: Solution, *, as_folders: bool = False) -> xarr
 def result_to_dataset(result: Any) -> xarray.Dataset:
     writer = _Writer(_members(np.ndim(result.status.code)))
     return writer.dataset(writer.result((), result))
+
+
+def spectrum_to_dataset(spectrum: Spectrum) -> xarray.Dataset:
+    writer = _Writer(())
+    return writer.dataset(encode(spectrum, writer.output))
 
 
 def sweep_to_dataset(
@@ -68,6 +77,8 @@ class _Writer:
         self.coords: dict[str, tuple[Dims, np.ndarray]] = {}
         self.attrs: dict[str, Any] = {}
         self._format = FORMAT_WITHOUT_RESULTS
+        #: The wavenumbers along each dimension of shells.
+        self._shells: dict[str, xarray.Variable] = {}
 
     def dataset(self, outline: Outline) -> xarray.Dataset:
         attrs = {
@@ -84,7 +95,10 @@ class _Writer:
             return self.solution(path, leaf)
         if isinstance(leaf, Analysis):
             return self.result(path, leaf)
-        name = "_".join(path if path and not path[0].isdigit() else ("value", *path))
+        words = path if path and not path[0].isdigit() else ("value", *path)
+        if isinstance(leaf, Spectrum):
+            return self.spectrum("".join(f"{word}_" for word in words) if path else "", leaf)
+        name = "_".join(words)
         return self.array(name, leaf, _numbered(name, leaf.ndim - len(self.batch)))
 
     def array(self, name: str, values: Any, dims: Dims = ()) -> Outline:
@@ -109,8 +123,16 @@ class _Writer:
         for dim, weights in zip(grid, solution._weights(), strict=True):
             self.coords[self._unused(f"{dim}_weights")] = self._per_member(dim, weights)
 
+        shells: dict[KeyPath, str] = {}
+
         def state(inner: KeyPath, values: Any, along: str = time, kind: str = "") -> Outline:
             parts = labels.name_of(inner)
+            if isinstance(values, Spectrum):
+                own = "".join(f"{part}_" for part in parts) if inner else ""
+                # The spectra at the events have the shells of those at the saved times.
+                outline = self.spectrum(prefix + kind + own, values, (along,), shells.get(inner))
+                (shells[inner],) = outline["children"][0]["shells"]
+                return outline
             name, shape = "_".join(parts), values.shape[len(self.batch) + 1 :]
             # q and p share their dimensions.
             stem = prefix + (name if labels.observed else "_".join(("state", *parts[1:])))
@@ -159,7 +181,7 @@ class _Writer:
         kind = next(name for name, (kind, _) in RESULTS.items() if isinstance(result, kind))
         stored, outer = RESULTS[kind][1].to_stored(result), self.batch
         self.batch += _numbered(f"{prefix}member", np.ndim(result.status.code) - len(outer))
-        self._format, fields, dims = DATASET_FORMAT, {}, {}
+        self._format, fields, dims = max(self._format, FORMAT_WITH_RESULTS), {}, {}
 
         def coordinate(name: str, values: Any) -> Outline:
             dims[name], variable = self._coordinate(prefix + name, np.asarray(values))
@@ -198,6 +220,56 @@ class _Writer:
         stored_labels = None if labels is None else LABELS.to_stored(labels)
         return {"kind": "result", "class": kind, "labels": stored_labels, "fields": fields}
 
+    def spectrum(
+        self, prefix: str, spectrum: Spectrum, along: Dims = (), dim: str | None = None
+    ) -> Outline:
+        """Add the power, with k as its coordinate. `dim` is that of the shells, if it exists."""
+        self._format = max(self._format, FORMAT_WITH_SPECTRA)
+        name, leading = prefix + SPECTRUM.names["power"], (*self.batch, *along)
+        rows = _numbered(name, spectrum.power.ndim - len(leading) - 1)
+        rows_of_k = rows[: spectrum.k.ndim - len(leading) - 1]
+        k = np.asarray(spectrum.k, np.result_type(spectrum.k.dtype, np.float32))
+        dim = dim or self._shell_dimension(prefix, k, (*leading, *rows_of_k))
+        power = self.array(name, spectrum.power, (*along, *rows, dim))
+        dims, common = (*leading, *rows_of_k, dim), self._shells[dim]
+        outline: Outline = {"dtype": spectrum.k.dtype.name, "shells": [dim]}
+        padded = padding(k, dims, common, xarray.Variable(*self.variables[power["name"]]))
+        # A run store is created before k is known, and so saves it at each time.
+        if padded is None or self._as_folders:
+            outline |= {"kind": "array", "name": self._short(prefix, f"{dim}_values")}
+            self.coords[outline["name"]] = dims, k
+        else:
+            outline |= {"kind": "wavenumbers", "name": self._shell_coordinate(dim)}
+            outline |= {"power": power["name"], "rows": rows_of_k, "padded": padded}
+        return encode_spectrum(outline, power | {"shells": [dim]})
+
+    def _shell_dimension(self, prefix: str, k: np.ndarray, leading: Dims) -> str:
+        """The dimension for these wavenumbers. Spectra with the same shells share one."""
+        dim = self._short(prefix, SPECTRUM.names["k"])
+        common = as_coordinate(xarray.Variable((*leading, dim), k))
+        is_known = not np.isnan(k).all()
+        for earlier, wavenumbers in self._shells.items():
+            if is_known and agree(common, wavenumbers):
+                return earlier
+        self._shells[dim] = common
+        if is_known and common.ndim == 1:
+            self.coords[dim] = (dim,), common.values
+        return dim
+
+    def _shell_coordinate(self, dim: str) -> str:
+        """The name of the variable with the wavenumbers along `dim`, which is added only once."""
+        k = self._shells[dim]
+        for name, (dims, values) in self.coords.items():
+            if dims == k.dims and np.array_equal(values, k.values, equal_nan=True):
+                return name
+        name = self._unused(f"{dim}_values")
+        self.coords[name] = tuple(map(str, k.dims)), k.values
+        return name
+
+    def _short(self, prefix: str, name: str) -> str:
+        """`name`, with its prefix only if it is taken."""
+        return name if self._unused(name) == name else self._unused(prefix + name)
+
     def _coordinate(self, name: str, values: np.ndarray) -> tuple[str, str]:
         """Add a coordinate, and return the names of its dimension and of its variable.
 
@@ -233,9 +305,9 @@ class _Writer:
 
     def _unused(self, name: str) -> str:
         if self._as_folders:
-            return portable_name(name, (PRIVATE, *self.variables, *self.coords))
+            return portable_name(name, (PRIVATE, *self.variables, *self.coords, *self._shells))
         name = name.replace("/", "_")
-        while name in self.variables or name in self.coords or name in self.batch:
+        while name in (*self.variables, *self.coords, *self.batch, *self._shells):
             name += "_"
         return name
 
