@@ -258,6 +258,7 @@ def spectrum(
         shown = (k > 0) & (power > 0)
         ax.plot(k[shown], power[shown], **{"label": label or None, **style})
     ax.set(xlabel="k", ylabel="power", xscale="log", yscale="log")
+    _label_plainly(ax)
     # A legend of many curves would hide them.
     if 0 < len(ax.get_legend_handles_labels()[1]) <= 12:
         ax.legend()
@@ -300,6 +301,18 @@ def animate(
 
 def _axes(ax: Axes | None) -> Axes:
     return plt.subplots(layout="constrained")[1] if ax is None else ax
+
+
+def _label_plainly(ax: Axes) -> None:
+    """Label a logarithmic x axis as 0.2, 0.5, 1. The default labels overlap on a short one."""
+
+    def minor(x: float, position: int) -> str:
+        low, high = sorted(ax.get_xlim())
+        digits = "23456789" if high < 5 * low else "25" if high < 300 * low else ""
+        return f"{x:g}" if f"{x:e}"[0] in digits else ""
+
+    ax.xaxis.set_major_formatter("{x:g}")
+    ax.xaxis.set_minor_formatter(minor)
 
 
 def _axis_names(labels: Labels) -> list[str]:

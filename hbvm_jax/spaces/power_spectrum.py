@@ -42,15 +42,31 @@ def _largest(basis: FourierBasis, least: Float[Array, " axes"]) -> Float[Array, 
     return jnp.linalg.norm(least * jnp.asarray(basis.modes, least.dtype))
 
 
+@functools.partial(jax.jit, static_argnums=0)
 def _default_edges(basis: FourierBasis, least: Float[Array, " axes"]) -> Float[Array, " edges"]:
     """A shell for the mean alone, and then one about each multiple of 2π/L.
 
     If the sides of the box differ, the width lies between their values of 2π/L. The number of
     shells depends only on the number of points, because the sides may be traced.
     """
-    widths = math.hypot(*basis.modes)
+    least, widths = jax.lax.stop_gradient(least), math.hypot(*basis.modes)
     upper = (jnp.arange(round(widths), dtype=least.dtype) + 1.5) * _largest(basis, least) / widths
-    return jnp.concatenate([jnp.array([0, least.min() / 2]), upper])
+    edges = jnp.concatenate([jnp.array([0, least.min() / 2]), upper])
+    # A long box has gaps in |k| that are wider than a shell. The edges then move, so that each
+    # shell has one of the modes on a path through the grid.
+    path, numbers = _path_to_corner(basis, least), jnp.arange(len(edges))
+    below = jnp.searchsorted(path + _slack(path, least), edges).astype(numbers.dtype)
+    wanted = numbers + jnp.maximum(jax.lax.cummin(below - numbers, reverse=True), 0)
+    return jnp.where(wanted == below, edges, (path[wanted - 1] + path[wanted]) / 2)
+
+
+def _path_to_corner(basis: FourierBasis, least: Float[Array, " axes"]) -> Float[Array, " steps"]:
+    """|k| on the way from the mean to the corner, along the axes from the longest side down."""
+    order = jnp.argsort(least)
+    modes = jnp.asarray(basis.modes, least.dtype)[order, None]
+    steps = jnp.arange(sum(basis.modes) + 1, dtype=least.dtype)[None]
+    numbers = jnp.clip(steps - (jnp.cumsum(modes, axis=0) - modes), 0, modes)
+    return jnp.linalg.norm(numbers * least[order, None], axis=0)
 
 
 def _given_edges(bins: Any) -> Float[Array, " edges"]:
@@ -83,7 +99,7 @@ def _averaged(
     power = cell / points * jnp.sum(basis.to_modes(parts) ** 2, axis=(0, -rank - 1))
     # A coefficient of the real FFT stands for one mode or for two.
     copies = np.rint(basis.weights[0] * points)
-    shells, count = _shell_numbers(k, edges), len(edges) - 1
+    shells, count = _shell_numbers(k, least, edges), len(edges) - 1
     modes, k, power = (_sums(times(copies, x), shells, count) for x in (jnp.ones_like(k), k, power))
     share = one_or_nan(jnp.isfinite(edges).all()) / jnp.maximum(modes, 1)
     k = jnp.where(modes > 0, k * share, (edges[:-1] + edges[1:]) / 2)
@@ -93,17 +109,20 @@ def _averaged(
 
 
 def _shell_numbers(
-    k: Float[Array, "*modes"], edges: Float[Array, " edges"]
+    k: Float[Array, "*modes"], least: Float[Array, " axes"], edges: Float[Array, " edges"]
 ) -> Int[Array, "*modes"]:
     """The shell of each mode, or the number of shells if it lies in none.
 
     As in `np.histogram`, a shell includes its lower edge, and the last one also its upper edge.
-    Edges often are wavenumbers of the grid, so round-off must not decide on which side those fall.
     """
-    k, edges = jax.lax.stop_gradient((k, edges))
-    slack = 8 * epsilon()
-    shells = jnp.searchsorted(edges[:-1], k * (1 + slack), side="right") - 1
-    return jnp.where((shells >= 0) & (k * (1 - slack) <= edges[-1]), shells, len(edges) - 1)
+    k, slack, edges = jax.lax.stop_gradient((k, _slack(k, least), edges))
+    shells = jnp.searchsorted(edges[:-1], k + slack, side="right") - 1
+    return jnp.where((shells >= 0) & (k - slack <= edges[-1]), shells, len(edges) - 1)
+
+
+def _slack(k: Float[Array, "*modes"], least: Float[Array, " axes"]) -> Float[Array, "*modes"]:
+    """Edges often are wavenumbers of the grid, and round-off must not choose the side of those."""
+    return jnp.minimum(8 * epsilon() * k, least.min() / 8)
 
 
 def _sums(

@@ -201,8 +201,8 @@ class Space(eqx.Module):
         Args:
             u: Values on the grid, real or complex. `power` keeps their leading axes.
             bins: The edges of the shells, or a number of equal shells from 0 to the largest |k|.
-                By default k = 0 has a shell of its own, and the others are about 2π/L wide. A shell
-                without modes has the power zero.
+                By default k = 0 has a shell of its own, and the others are about 2π/L wide and are
+                never empty. Any other shell without modes has the power zero.
 
         References:
             Murray, "powerbox: A Python package for creating structured fields with isotropic power

@@ -24,10 +24,11 @@ def plane_waves(name: str, basis: Basis, remedy: str) -> FourierBasis:
     """All the Fourier modes on the grid of `basis`, which must be periodic along every axis."""
     sides = zip(COORDINATES, basis.axes, strict=False)
     if bounded := ["r" if axis.dimension > 1 else x for x, axis in sides if not axis.periodic]:
+        remedy = "" if "r" in bounded else f" {remedy}"
         raise ValueError(
             f"{name} needs a space that is periodic along every axis, but this one has a boundary "
             f"along {' and '.join(bounded)}, so its modes are not plane waves. Use "
-            f"FourierGalerkin, or FiniteDifference without left and right. {remedy}"
+            f"FourierGalerkin, or FiniteDifference without left and right.{remedy}"
         )
     return _complete(tuple(axis.points for axis in basis.axes))
 

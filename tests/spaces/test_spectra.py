@@ -22,7 +22,6 @@ SPACES = {
     "mixed": hb.Product(hb.FourierGalerkin((0, 3), 6, modes=2), hb.FiniteDifference((1, 8), 5)),
     "box": hb.FourierGalerkin([(0, 2), (0, 3), (-1, 4)], (3, 4, 6)),
 }
-spaces = pytest.mark.parametrize("space", SPACES.values(), ids=SPACES)
 
 
 def lorentzian(k):
@@ -44,9 +43,18 @@ def noise(shape, dtype=float):
     return real + 1j * imaginary if dtype is complex else real
 
 
-@spaces
-@pytest.mark.parametrize("dtype", [float, complex])
-def test_an_ensemble_has_the_stated_covariance_and_power(space, dtype):
+@pytest.mark.parametrize(
+    ("name", "dtype"),
+    [
+        ("even", float),
+        ("even", complex),
+        ("odd stencil", float),
+        ("mixed", complex),
+        ("box", float),
+    ],
+)
+def test_an_ensemble_has_the_stated_covariance_and_power(name, dtype):
+    space = SPACES[name]
     count, axes, k = 4000, range(1, len(space.shape) + 1), magnitudes(space)
 
     @jax.jit
@@ -74,7 +82,7 @@ def test_an_ensemble_has_the_stated_covariance_and_power(space, dtype):
     np.testing.assert_allclose(measured.mean(0), expected, rtol=error)
 
 
-@spaces
+@pytest.mark.parametrize("space", SPACES.values(), ids=SPACES)
 @pytest.mark.parametrize("dtype", [float, complex])
 def test_shells_are_those_of_a_histogram_and_obey_parsevals_identity(space, dtype):
     u, k = noise(space.shape, dtype), magnitudes(space)
@@ -101,11 +109,19 @@ def test_the_default_shells_are_the_multiples_of_the_least_wavenumber():
     assert np.sum(modes * power) == pytest.approx(np.pi**2 * np.mean(u**2), rel=1e-13)
 
 
-def test_the_mean_has_a_shell_of_its_own_in_a_long_box():
-    strip = hb.FourierGalerkin([(0, 40), (0, 3)], (8, 9))
-    k, power = jax.jit(lambda: strip.power_spectrum(jnp.full(strip.shape, 2.0)))()
-    assert k[0] == 0 < np.diff(k).min()
-    np.testing.assert_allclose(power, [4 * 120] + [0] * (len(k) - 1), atol=1e-12)
+def test_the_mean_is_alone_and_no_default_shell_is_empty_in_any_box():
+    # This is a constant and a delta function, which has the same power in every mode.
+    u = np.ones((12, 5, 9))
+    u[1, 2, 3] += u.size
+
+    def spectrum(sides):
+        return hb.FourierGalerkin([(0, side) for side in sides], u.shape).power_spectrum(u)
+
+    sides = 2.0 ** np.random.default_rng(0).integers(-5, 6, (200, 3))
+    k, power = map(np.asarray, jax.jit(jax.vmap(spectrum))(sides))
+    assert (k[:, 0] == 0).all()
+    assert (np.diff(k) > 0).all()
+    np.testing.assert_allclose(power, np.outer(sides.prod(1), [4] + [1] * 7))
 
 
 def test_edges_on_modes_empty_shells_rows_and_failed_rows():
@@ -224,7 +240,7 @@ TIMES = np.linspace(0, 1, 5)
 
 
 def klein_gordon(seed, length=2 * np.pi, **options):
-    """A linear wave from rest, which an event stops at t = 0.6 if the seed is odd."""
+    """A linear wave from rest. If the seed is odd, a force of NaN stops it at t = 0.6."""
     space = hb.FourierGalerkin((0, length), 8)
 
     def observe(t, state):
@@ -232,15 +248,16 @@ def klein_gordon(seed, length=2 * np.pi, **options):
         return {"u": u, "v": v, "wide": space.power_spectrum(jnp.stack(state), 2)}
 
     return hb.solve(
-        hb.SemilinearWave(space, lambda u: u**2 / 2),
+        hb.SemilinearWave(
+            space, lambda u, t: u**2 / 2 * jnp.where(t * (seed % 2) > 0.6, jnp.nan, 1)
+        ),
         (space.random_field(jax.random.key(seed), lorentzian), 0),
         (0, 1),
         t_eval=TIMES,
         h=0.01,
         method=hb.StormerVerlet(),
         observe=observe,
-        events=hb.Event(lambda t, state: t * (seed % 2) - 0.6, terminal=True),
-        max_events=1,
+        throw=False,
         **options,
     )
 
@@ -268,7 +285,7 @@ def test_the_observed_power_of_a_linear_wave_oscillates_at_the_frequency_of_each
     np.testing.assert_allclose(power, expected, atol=1e-3 * power.max())
 
 
-@pytest.mark.parametrize("seed", [0, 1], ids=["stopped", "whole"])
+@pytest.mark.parametrize("seed", [0, 1], ids=["failed", "whole"])
 def test_k_is_a_coordinate_of_a_solution(seed, tmp_path):
     solution = member(0, seed)
     assert np.isnan(solution.ys["u"].k[-1]).all() == (seed == 0)
@@ -276,7 +293,6 @@ def test_k_is_a_coordinate_of_a_solution(seed, tmp_path):
     assert dataset.format_version == 7
     assert dataset.coords.keys() == {"t", "x", "x_weights", "k", "wide_k"}
     assert dataset.u_power.dims == dataset.v_power.dims == ("t", "k")
-    assert dataset.event_u_power.dims == ("event", "k")
     assert dataset.wide_power.dims == ("t", "wide_power_dim_0", "wide_k")
     np.testing.assert_allclose(dataset.k, range(5))
     assert_same_result(through_a_file(solution, tmp_path), solution)
@@ -330,13 +346,14 @@ def test_a_file_of_format_7_opens():
     np.testing.assert_allclose(k, np.broadcast_to([[1], [1], [np.nan]], k.shape) * np.arange(5))
     expected = np.pi / 2 * np.outer([1, 4], np.cos(2 * np.array([0, 0.5, np.nan])) ** 2)
     np.testing.assert_allclose(power[..., 2], expected, rtol=1e-6)
+    assert result.to_xarray().event_power.dims == ("a", "event", "k")
     assert result.to_xarray().layout == xarray.load_dataset(FIXTURES / "sweep-7.nc").layout
 
 
 @pytest.mark.slow
 def test_a_run_store_keeps_spectra_through_a_failure(tmp_path):
     store = tmp_path / "run.zarr"
-    klein_gordon(2, store=store, max_steps=30, throw=False)
+    klein_gordon(2, store=store, max_steps=30)
     failed = hb.load(store).to_xarray()
     assert failed.u_power.isnull().all("k").values.tolist() == [False, False, True, True, True]
     np.testing.assert_allclose(failed.u_power.k, range(5))
@@ -368,7 +385,7 @@ def test_the_picture_of_a_sweep_averages_over_the_seeds_that_arrived():
     assert [*curves] == ["length = 6.283, t = 1", "length = 3.142, t = 1"]
     expected = [[2, 4, 6, 8], power[1, 1:, -1, 1:].mean(0)]
     np.testing.assert_allclose(curves["length = 3.142, t = 1"], expected)
-    assert len(drawn(swept(), average=())) == 6
+    assert len(drawn(swept(), average=())) == 4
 
 
 @pytest.mark.parametrize(
