@@ -306,7 +306,7 @@ def _axes(ax: Axes | None) -> Axes:
 def _label_plainly(ax: Axes) -> None:
     """Label a logarithmic x axis as 0.2, 0.5, 1. The default labels overlap on a short one."""
 
-    def minor(x: float, position: int) -> str:
+    def minor(x: float, position: float) -> str:
         low, high = sorted(ax.get_xlim())
         digits = "23456789" if high < 5 * low else "25" if high < 300 * low else ""
         return f"{x:g}" if f"{x:e}"[0] in digits else ""

@@ -26,6 +26,9 @@ Bins = int | Sequence[float] | Float[ArrayLike, " edges"] | None
 def shell_spectrum(
     basis: FourierBasis, spacing: Sequence[Any], u: Inexact[Array, "*rows_and_grid"], bins: Bins
 ) -> Spectrum:
+    if any((sharding := jax.typeof(u).sharding).spec):
+        # JAX can neither transform nor scatter along an explicit axis of a user's mesh.
+        u = jax.sharding.reshard(u, sharding.update(spec=jax.sharding.PartitionSpec()))
     least = fundamentals(basis, spacing)
     if bins is None:
         edges = _default_edges(basis, least)

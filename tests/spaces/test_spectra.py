@@ -418,6 +418,9 @@ def check_a_sharded_run():
 
     for space in PLANE, BOX:
         compare(functools.partial(case, space))
+    u, mesh = noise(PLANE.shape), jax.make_mesh((7,), ("x",), (jax.sharding.AxisType.Explicit,))
+    explicit = jax.device_put(u, jax.NamedSharding(mesh, jax.sharding.PartitionSpec("x")))
+    np.testing.assert_allclose(PLANE.power_spectrum(explicit), PLANE.power_spectrum(u))
 
 
 @pytest.mark.slow

@@ -231,12 +231,15 @@ class _Writer:
         k = np.asarray(spectrum.k, np.result_type(spectrum.k.dtype, np.float32))
         dim = dim or self._shell_dimension(prefix, k, (*leading, *rows_of_k))
         power = self.array(name, spectrum.power, (*along, *rows, dim))
-        dims, common = (*leading, *rows_of_k, dim), self._shells[dim]
+        dims, common, stem = (*leading, *rows_of_k, dim), self._shells[dim], SPECTRUM.names["k"]
         outline: Outline = {"dtype": spectrum.k.dtype.name, "shells": [dim]}
         padded = padding(k, dims, common, xarray.Variable(*self.variables[power["name"]]))
         # A run store is created before k is known, and so saves it at each time.
         if padded is None or self._as_folders:
-            outline |= {"kind": "array", "name": self._short(prefix, f"{dim}_values")}
+            outline |= {
+                "kind": "array",
+                "name": self._either(f"{dim}_values", f"{prefix}{stem}_values"),
+            }
             self.coords[outline["name"]] = dims, k
         else:
             outline |= {"kind": "wavenumbers", "name": self._shell_coordinate(dim)}
@@ -245,7 +248,7 @@ class _Writer:
 
     def _shell_dimension(self, prefix: str, k: np.ndarray, leading: Dims) -> str:
         """The dimension for these wavenumbers. Spectra with the same shells share one."""
-        dim = self._short(prefix, SPECTRUM.names["k"])
+        dim = self._either(SPECTRUM.names["k"], prefix + SPECTRUM.names["k"])
         common = as_coordinate(xarray.Variable((*leading, dim), k))
         is_known = not np.isnan(k).all()
         for earlier, wavenumbers in self._shells.items():
@@ -266,9 +269,9 @@ class _Writer:
         self.coords[name] = tuple(map(str, k.dims)), k.values
         return name
 
-    def _short(self, prefix: str, name: str) -> str:
-        """`name`, with its prefix only if it is taken."""
-        return name if self._unused(name) == name else self._unused(prefix + name)
+    def _either(self, short: str, long: str) -> str:
+        """The `short` name, unless it is taken."""
+        return short if self._unused(short) == short else self._unused(long)
 
     def _coordinate(self, name: str, values: np.ndarray) -> tuple[str, str]:
         """Add a coordinate, and return the names of its dimension and of its variable.
