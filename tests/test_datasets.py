@@ -237,4 +237,4 @@ def test_other_files_are_refused(tmp_path):
     with pytest.raises(ValueError, match="not made by `to_xarray`"):
         hb.load(xarray.Dataset())
     with pytest.raises(ValueError, match="upgrade"):
-        hb.load(xarray.load_dataset(FIXTURES / "solution-1.nc").assign_attrs(format_version=7))
+        hb.load(xarray.load_dataset(FIXTURES / "solution-1.nc").assign_attrs(format_version=8))

@@ -361,6 +361,8 @@ def test_a_run_store_keeps_spectra_through_a_failure(tmp_path):
     assert_same_result(hb.load(store).ys, resumed.ys)
     np.testing.assert_allclose(resumed.ys["u"], member(0, 1).ys["u"], atol=1e-12)
     with xarray.open_zarr(store) as dataset:
+        np.testing.assert_allclose(dataset.v_power.k, [0, 1, 2, 3, 4])
+        assert "k" in dataset.indexes
         np.testing.assert_array_equal(dataset.u_power.k_values, resumed.ys["u"].k)
 
 

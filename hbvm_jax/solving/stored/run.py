@@ -6,11 +6,15 @@ import time
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
+from ...parallel import sharded
 from ...parallel.processes import Processes
 from ...results import Solution
 from ...results.accuracy import Accuracy
+from ...results.spectrum import is_spectrum
 from ...results.status import Code, Status
 from ...runtime.signals import DeferredSignals, python_handlers
 from ...stepping.outputs import Saved
@@ -120,11 +124,33 @@ def _unfinished(sliced: SlicedRun) -> Solution:
         return np.broadcast_to(np.asarray(value, x.dtype), x.shape)
 
     axes, grid = jax.tree.map(np.asarray, jax.jit(grid_of)(request.system))
+    solution = jax.tree.map(blank, replace(shapes, _checkpoint=None))
     return replace(
-        jax.tree.map(blank, replace(shapes, _checkpoint=None)),
+        solution,
+        ys=_with_wavenumbers(request, solution.ys),
         ts=np.asarray(request.ts),
         status=Status(code=as_array(np.int32(Code.UNFINISHED)), time=as_array(request.span)[0]),
         _setting=np.asarray(request.setting),
         _axes=axes,
         _grid=grid,
     )
+
+
+def _with_wavenumbers(request: Request, ys: PyTree) -> PyTree:
+    """`ys` with the k of each spectrum, which a store needs for its coordinate before it begins."""
+    parts, structure = jax.tree.flatten(ys, is_leaf=is_spectrum)
+    if request.observe is None or not any(map(is_spectrum, parts)):
+        return ys
+    shapes = jax.eval_shape(lambda state: (jnp.zeros(()), state), request.state)
+
+    def wavenumbers(observe: Any) -> list[Any]:
+        # Shells that depend on the time or on the state come out as NaN, and so stay unknown.
+        row = observe(*jax.tree.map(lambda x: jnp.full(x.shape, np.nan, x.dtype), shapes))
+        return [x.k if is_spectrum(x) else None for x in jax.tree.leaves(row, is_leaf=is_spectrum)]
+
+    found = jax.jit(sharded(wavenumbers, request.decomposition))(request.observe)
+    known = [
+        x if k is None else x._replace(k=np.broadcast_to(k, x.k.shape))
+        for x, k in zip(parts, found, strict=True)
+    ]
+    return jax.tree.unflatten(structure, known)
