@@ -13,6 +13,8 @@ nav:
   - ground-states.md
   - stability.md
   - events.md
+  - impacts.md
+  - constraints.md
   - invariants.md
   - examples.md
   - choosing.md

@@ -56,7 +56,7 @@ def test_the_gallery_draws_every_picture_without_a_warning(tmp_path):
     command = [sys.executable, "-W", "error", "-m", "experiments.gallery"]
     subprocess.run(command, cwd=ROOT, env=os.environ | settings, check=True)
     drawn = {path.name for path in tmp_path.iterdir()}
-    entries = [*hb.problems.names(), "bogoliubov", "chaos"]
+    entries = [*hb.problems.names(), "bogoliubov", "chaos", "chain", "stadium", "quench"]
     assert drawn == {"multipliers.png", *(f"gallery-{name}.png" for name in entries)}
 
 
