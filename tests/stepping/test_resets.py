@@ -154,7 +154,7 @@ def test_bodies_that_touch_pass_an_impact_on():
 
 @pytest.mark.slow
 def test_a_field_whose_velocity_is_reversed_returns_to_its_start():
-    space = hb.FiniteDifference((0, 1), 16, boundary=(hb.Dirichlet(1.0), hb.Dirichlet(2.0)))
+    space = hb.FiniteDifference((0, 1), 16, left=hb.Dirichlet(1.0), right=hb.Dirichlet(2.0))
     reversal = hb.Event(lambda t, y: t - 0.5, reset=lambda t, y: (y[0], -y[1]))
     wave, start = hb.SemilinearWave(space, lambda u: u**4 / 4), (lambda x: 1 + x, 0)
     solution = hb.solve(wave, start, (0, 1), h=0.05, method=METHOD, events=reversal)

@@ -145,7 +145,8 @@ def _default_capacity(events: StagedEvents, state: PyTree[Array]) -> int:
 
 
 def _stage_reset(reset: Callable[..., Any], state: PyTree[Array]) -> Staged:
-    structure, parts = jax.tree.structure(state), jax.tree.leaves(state)
+    parts = jax.tree.leaves(state)
+    structure: Any = jax.tree.structure(state)
 
     def checked(t: Scalar, state: PyTree) -> PyTree:
         new = reset(t, state)

@@ -21,13 +21,13 @@ from ...methods.step import Count, Flag, code_unless, within
 from ...results.status import Code
 from ...systems.system import Modes, Scalar, System
 from ...tracing.staging import Staged
-from ...tracing.transforms import DECISION, batch_max, epsilon, largest, select, without_derivative
+from ...tracing.transforms import DECISION, batch_max, select, without_derivative
 from ..step_state import EventState, Impacts, StepState
-from .contact import RESOLVED, Contact, Flags
+from .contact import RESOLVED, Contact, Flags, comes_to_rest, onto_zero
 from .event import StagedEvents
 from .log import Log, Points
 from .reflection import reflect
-from .surfaces import MARGIN, Limits, Series, moved, surface_of
+from .surfaces import Limits, Series, moved, surface_of
 from .watch import Stepper, on_surface
 
 # This many impacts at one instant are taken for infinitely many. A wedge of angle θ needs π/θ.
@@ -53,13 +53,13 @@ def first_impacts(
         return Contact.at(events.function, system, Series.at(system, t, y, limits), h, y)
 
     now, directions = contact(y), jnp.asarray(events.all_directions, t.dtype)
-    due = now.is_zero & (directions * now.heading > 0) | now.is_pressed(-directions)
+    due = now.enters(directions) | now.is_pressed(-directions)
     due &= events.changes_state
     for i, reset in enumerate(events.resets):
         # If a reset leaves the crossing as it is, this may be the state after that reset.
         if reset is not None and events.directions[i]:
-            later = contact(_reset(reset, system, t, y)).of(jnp.int32(i))
-            due = due.at[i].min(~(later.is_zero & (directions[i] * later.heading > 0)))
+            later = contact(_reset(reset, system, t, y))
+            due = due.at[i].min(~later.enters(directions)[i])
     code = code_unless(_is_inside(events, now), Code.BEYOND_WALL)
     counts, times = jnp.zeros(len(due), jnp.int32), jnp.full(len(due), t)
     state = cast(EventState, start.events)._replace(stop=t, terminal=_next(events, due))
@@ -89,7 +89,8 @@ def go_on(
     is_last = (after.counts == events.limits)[which]
     index = jnp.where(is_last, jnp.minimum(index, events.capacity - 1), index)
     is_logged = arrived & (which < len(events.directions))
-    log = log.with_event(index, *jax.lax.stop_gradient(point), which, is_logged)
+    t, y = jax.lax.stop_gradient(point)
+    log = log.with_event(index, t, y, which, is_logged)
     return new, log.with_origin(index, index + is_logged.astype(index.dtype), point)
 
 
@@ -110,13 +111,13 @@ def _handle(
     def series_at(state: StepState) -> Series:
         return Series.at(fixed[1], *jax.lax.stop_gradient(state[:2]), limits)
 
-    # An event that comes from the search, and not from the queue, may have others beside it.
-    was_sought = ~impacts.due[ahead.terminal]
-    state = _polished(*fixed, state, series_at(state), limits, was_sought)
+    # The search has found one event. Any other that arrives at this instant joins it in the queue.
+    is_found = (indices == ahead.terminal) & ~impacts.due
+    state = onto_zero(*fixed, state, series_at(state), limits, jnp.any(is_found))
     t, before = jax.lax.stop_gradient(state.t), Contact.at(*fixed, series_at(state), h, origin)
     is_recent = jnp.abs(t - impacts.times) <= RESOLVED * before.blur
     arrives = before.is_zero & (before.heading != 0) & (directions * before.heading >= 0)
-    due = impacts.due | (indices == ahead.terminal) | (arrives & ~is_recent)
+    due = impacts.due | is_found | (arrives & ~is_recent)
     which = checkpoint_name(_next(events, due), DECISION)
 
     delay, change = on_surface(function, which, system, state.t, state.y, h, limits, arrived)
@@ -127,23 +128,20 @@ def _handle(
     after = Contact.at(*fixed, series, h, origin)
 
     # An impact may send the solution through another surface that it touches, as in a corner.
-    enters = after.is_zero & (directions * after.heading > 0)
     is_turned = events.is_wall | (events.changes_state & (directions * before.heading <= 0))
-    due = (due | (enters & is_turned)) & ~is_own
-    # A wall that is only touched gives no impulse.
+    due = (due | (after.enters(directions) & is_turned)) & ~is_own
+    # A wall that is only touched gives no impulse, and so is not counted.
     is_counted = is_own & (~events.is_wall | jnp.any(jump.y != point.ys))
     counts = impacts.counts + is_counted.astype(impacts.counts.dtype)
     is_finished = jnp.any(counts >= events.limits)
+
+    # Impacts accumulate if very many share an instant, if the last flight was lost in round-off,
+    # or if the next one would be.
     is_instant = jnp.abs(t - impacts.since) <= RESOLVED * before.blur[which]
     repeats = jnp.where(is_instant, impacts.repeats + 1, 0)
-
-    is_reset = jnp.asarray(events.changes_state & ~events.is_wall)[which]
-    accumulates = (repeats > _MOST_REPEATS) | (
-        is_reset & was_sought & (which == ahead.terminal) & (is_recent & (counts > 1))[which]
-    )
-    accumulates |= jnp.asarray(events.changes_state)[which] & _stays(
-        surface_of(*fixed, which), series, directions[which], before.of(which), after.of(which), h
-    )
+    has_returned = is_found & is_recent & (counts > 1) & ~events.is_wall
+    stays = comes_to_rest(*fixed, series, directions, before, after, h, which)
+    accumulates = ((has_returned | stays) & events.changes_state)[which] | (repeats > _MOST_REPEATS)
     code = code_unless(~accumulates | is_finished, Code.ACCUMULATION)
     code = jnp.where(_is_inside(events, after), code, jnp.int32(Code.BEYOND_WALL))
     # A wall that jumps across zero has no normal there.
@@ -160,9 +158,8 @@ def _handle(
         stopped=is_finished & ~jnp.any(due) & (code == Code.OK),
     )
     times = jnp.where(before.is_zero | is_zero | is_own, t, impacts.times)
-    ahead, impacts = checkpoint_name(
-        (ahead, Impacts(counts, times, due, t, repeats, code)), DECISION
-    )
+    impacts = Impacts(counts, times, due, t, repeats, code)
+    ahead, impacts = checkpoint_name((ahead, impacts), DECISION)
     memory = method.restart(system, within(limits, state.t), state.y, state.memory)
     state = state._replace(memory=memory, events=ahead, impacts=impacts)
     return controller.after_move(state), point, which
@@ -173,32 +170,6 @@ def _next(events: StagedEvents, due: Flags) -> Count:
     ranks = events.changes_state.astype(np.int32)
     first = jnp.argmin(jnp.where(due, ranks, 2)).astype(jnp.int32)
     return jnp.where(jnp.any(due), first, -1)
-
-
-def _polished(
-    function: Staged, system: System, state: StepState, series: Series, limits: Limits, wanted: Flag
-) -> StepState:
-    """Follow the `series` to the zero, which the search finds only to the round-off of a step.
-
-    The next flight may be far smaller than that step.
-    """
-    surface = surface_of(function, system, cast(EventState, state.events).terminal)
-    delay, h = series.delay_to(surface), jax.lax.stop_gradient(state.h)
-    t, change = series.t + delay, series.change(delay)
-    wanted &= jnp.abs(surface(t, series.y + change)) < jnp.abs(surface(series.t, series.y))
-    # At grazing incidence the delay is longer. The series must hold, and pass no other impact.
-    missed = system.rate(series.y + change, within(limits, t)) - series.rate
-    error, size = largest(delay * (missed - delay * series.acceleration), series.y)
-    is_in_flight = (delay * h < 0) & ((t - cast(Impacts, state.impacts).since) * h > 0)
-    is_short = jnp.abs(delay) <= epsilon() ** (1 / 3) * jnp.abs(h)
-    wanted &= is_short | (is_in_flight & (error <= epsilon() * size))
-    power = system.power(system.to_values(system.position(series.y)), within(limits, series.t))
-    work = delay * (0.0 if power is None else power)
-    # The time must not pass a jump in H, whose work would then be missed or counted twice.
-    changes = jnp.where(within(limits, t) == t, delay, 0.0), change, work
-    changes = jax.tree.map(lambda x: jnp.where(wanted, x, 0.0), changes)
-    delay, change, work = checkpoint_name(changes, DECISION)
-    return state._replace(t=state.t + delay, y=state.y + change).with_work(work)
 
 
 def _jump(
@@ -235,24 +206,6 @@ def _jump(
 
 def _reset(reset: Staged, system: System, t: Scalar, y: Modes) -> Modes:
     return system.pack(reset(t, system.state_at(y, t)))
-
-
-def _stays(
-    surface: Callable[[Scalar, Modes], Scalar],
-    series: Series,
-    direction: Scalar,
-    before: Contact,
-    after: Contact,
-    h: Scalar,
-) -> Flag:
-    """Whether an impact has stopped a crossing, and the next one is too close to be resolved."""
-    side = jnp.where(direction == 0, -jnp.sign(before.speed), -direction)
-    # A solution that only grazes the surface does not show from which side it has come.
-    is_known = (direction != 0) | ~before.is_pressed(-jnp.sign(before.curvature))
-    is_stopped = side * after.speed >= -MARGIN * before.speed_noise
-    # At a multiple zero, the derivatives alone would mislead.
-    later, _ = series.along(surface, 2 * jnp.sign(h) * after.shortest_flight())
-    return is_known & is_stopped & after.is_pressed(side) & (side * later < 0)
 
 
 def _is_inside(events: StagedEvents, contact: Contact) -> Flag:
