@@ -44,6 +44,8 @@ class Code:
     BEYOND_WALL = 28
     NO_REFLECTION = 29
     BAD_RESET = 30
+    OFF_CONSTRAINTS = 31
+    SINGULAR_CONSTRAINTS = 32
 
 
 _REASONS = {
@@ -126,6 +128,19 @@ _REASONS = {
     Code.BAD_RESET: (
         "a reset gave a state whose energy is not finite",
         "Check the reset function for NaN, and that H is defined at the state that it returns.",
+    ),
+    Code.OFF_CONSTRAINTS: (
+        "the state is off the constraints, or its velocity is not along them",
+        "Start from system.project(state), and let a reset return such a state too. If the run "
+        "failed on its way, the constraints are not finite there, or they or the velocity "
+        "change abruptly: make them smooth, or use a smaller h.",
+    ),
+    Code.SINGULAR_CONSTRAINTS: (
+        "the constraints are dependent, or the configuration is singular: their gradients are "
+        "not independent there",
+        "Leave out any constraint that follows from the others, and write each so that its "
+        "gradient is not zero, as g and not g**2. A linkage whose bars line up has no unique "
+        "motion beyond that point: change a length. With a fixed h, also try a smaller one.",
     ),
 }
 

@@ -66,6 +66,8 @@ def _default_hbvm(system: System) -> Method:
 def _projected_hbvm(system: System, tol: float) -> Method | None:
     """A method for particles, if it is faster, as `make bench ONLY=particles` has measured."""
     is_canonical = isinstance(system, MechanicalSystem | HamiltonianSystem)
+    if system.is_constrained:
+        return None
     # In float32 the stages reach round-off about as soon as they reach tol.
     if not is_canonical or only_unprojected.value or real_dtype() != np.float64:
         return None

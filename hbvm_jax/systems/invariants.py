@@ -101,7 +101,9 @@ def _changing_near(system: System, y: Modes, t: Scalar) -> Bool[Array, " invaria
     # The offset is small, so a symmetry that is only valid near the solution fails at second order.
     size = jnp.max(system.metric.magnitude(y))
     offset = epsilon() ** 0.4 * jnp.where(size > 0, size, 1.0) * system.metric.perturbation(y)
-    changing = jax.vmap(lambda y: _beyond_rounding(system, y, t))(jnp.stack([y, y + offset]))
+    changing = jax.vmap(lambda y: _beyond_rounding(system, y, t))(
+        jnp.stack([y, system.nearest(y + offset, t)])
+    )
     undefined = ~jnp.isfinite(invariants_at(system, t, system.to_values(y)))
     return jnp.any(changing, axis=0) | (undefined & jnp.all(jnp.isfinite(y)))
 

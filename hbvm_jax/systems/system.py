@@ -5,7 +5,7 @@ the user's own form of the state. What only a field has is in `fields.field.Fiel
 """
 
 import abc
-from typing import Self
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -49,6 +49,11 @@ class Dynamics(eqx.Module):
 
     @property
     def separable(self) -> bool:
+        return False
+
+    @property
+    def is_constrained(self) -> bool:
+        """Whether the motion keeps to holonomic constraints, whose reaction is part of `rate`."""
         return False
 
     @property
@@ -117,6 +122,14 @@ class System(Dynamics):
         All the other methods are called on the system that this returns.
         """
         return self, arguments.numbers("y0", state)
+
+    def checked_start(self, state: PyTree, t: Any) -> PyTree:
+        """The `state` from which a run starts at the time `t`. Raise if it is known not to be one."""
+        return state
+
+    def nearest(self, y: Modes, t: Scalar) -> Modes:
+        """The state next to `y` that the system can have."""
+        return y
 
     def pack(self, state: PyTree) -> Modes:
         return state

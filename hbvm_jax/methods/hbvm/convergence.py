@@ -65,7 +65,8 @@ class Norm(NamedTuple):
         if self.componentwise:
             # Unrolled, the maximum over rows is vectorised; a reduction is not.
             change, value = (
-                functools.reduce(jnp.maximum, jnp.unstack(jnp.abs(x))) for x in (change, value)
+                self.weighted(functools.reduce(jnp.maximum, jnp.unstack(jnp.abs(x))))
+                for x in (change, value)
             )
         elif self.peaks is None:
             change, value = largest(self.weighted(change), self.weighted(value))
@@ -106,7 +107,7 @@ _State = tuple[Rows, Any, History | None, Float[Array, "..."], Float[Array, " 8"
 
 
 def converge(
-    update: Callable[[Rows], tuple[Rows, Any]],
+    update: Callable[[Rows, Any], tuple[Rows, Any]],
     guess: Rows,
     byproduct: Any,
     norm: Norm,
@@ -115,7 +116,10 @@ def converge(
     impatient: bool,
     accelerate: bool,
 ) -> Root:
-    """Repeat x ← x + update(x). If `impatient`, give up as soon as it stops making progress."""
+    """Repeat x ← x + update(x). If `impatient`, give up as soon as it stops making progress.
+
+    `update` returns a byproduct besides the change, and is given the last one.
+    """
 
     def unfinished(state: _State) -> Bool[Array, ""]:
         progress = _Progress(*state[-1])
@@ -125,8 +129,8 @@ def converge(
         return active & ~_has_converged(progress, norm, max_iterations)
 
     def iterate(state: _State) -> _State:
-        value, _, history, last_size, progress = state
-        change, byproduct = update(value)
+        value, byproduct, history, last_size, progress = state
+        change, byproduct = update(value, byproduct)
         value += change
         if history is not None:
             count = _Progress(*progress).count

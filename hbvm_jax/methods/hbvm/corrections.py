@@ -86,7 +86,7 @@ def correction_from(
     """Compute the next correction from an approximate root of `equation`."""
     system, h, y = equation.system, equation.h, equation.start[0]
     rates = equation.state_rates(coefficients, remainder)
-    values, residual = system.to_values(rates), equation.residual(coefficients, remainder)
+    values, residual = system.to_values(rates), equation.residual_of_rates(coefficients, remainder)
     gradients, unsolved = _line_integrals(equation, start.values, values, residual)
     final = invariants_at(system, equation.interval.start + h, start.values + h * values[0])
     sizes = (jnp.abs(y) + jnp.abs(h * rates[0]))[None]
@@ -142,7 +142,7 @@ def _line_integrals(
     else:
         (mean,) = to_modes(mix_in_loop(rule.project[:1], gradients)[0])
         residual = mix_in_loop(rule.project.T, system.to_values(residual))
-    terms = (gradients[:, :, 0] if system.separable else gradients) * residual[:, None]
+    terms = (gradients if equation.momentum is None else gradients[:, :, 0]) * residual[:, None]
     return mean, jnp.sum(terms, axis=(0, *range(2, terms.ndim)))
 
 

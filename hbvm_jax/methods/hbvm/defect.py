@@ -101,8 +101,7 @@ class DefectEstimator(ErrorEstimator[Solved, Defect]):
         first, last = system.to_modes(force[::s])
         noise = self._energy_noise(equation, values, gradient)
         if power is not None:
-            noise += time_resolution(equation) * jnp.sum(jnp.abs(jnp.diff(power))) / 2
-            noise += 2 * epsilon() * jnp.abs(h) * jnp.max(jnp.abs(power))
+            noise = with_noise_of_work(noise, equation, power)
         rows = jnp.concatenate([kept, last[None], (first - kept[0])[None]])
         travel = system.metric.sizes(jax.lax.stop_gradient(h * sum(map(jnp.abs, rates[:2]))))
         return Defect(rows, None, travel, h * missed, equation.work(power, rule) - work, noise)
@@ -125,14 +124,8 @@ class DefectEstimator(ErrorEstimator[Solved, Defect]):
         signals = zip(1 - _ratio(noise, sizes[s - 1 :]), defect.force[s - 1 :], strict=True)
         earlier, last, missed = (times(signal, row) for signal, row in signals)
 
-        def impulse(force: Modes, earlier: Modes) -> Modes:
-            """The change of y by a force. If separable, q′ misses the integral of `earlier`."""
-            if not system.separable:
-                return h * system.flow(force)
-            return -h * jnp.stack([h * coupling(s) * system.flow(earlier), force])
-
-        kick, smoothness = impulse(last, earlier), _smoothness(sizes[:-1], noise)
-        error = propagation(kick, smoothness) + jnp.abs(impulse(missed, missed))
+        kick, smoothness = self._impulse(h, last, earlier), _smoothness(sizes[:-1], noise)
+        error = propagation(kick, smoothness) + jnp.abs(self._impulse(h, missed, missed))
         error = system.metric.sizes(error)
         varies = jnp.any((jnp.max(sizes[1:-1], axis=0) > noise) & (smoothness < 0.1))
         if self.k == s:
@@ -144,6 +137,12 @@ class DefectEstimator(ErrorEstimator[Solved, Defect]):
         resolved = last_work <= epsilon() ** -0.25 * rounded_work
         energy = jnp.where(resolved, 0.0, defect.force_work) + defect.time_work
         return ErrorEstimate(error, varies, jnp.abs(energy), defect.energy_noise)
+
+    def _impulse(self, h: Scalar, force: Modes, earlier: Modes) -> Modes:
+        """The change of y by a force. If separable, q′ misses the integral of `earlier`."""
+        if not self.system.separable:
+            return h * self.system.flow(force)
+        return -h * jnp.stack([h * coupling(self.s) * self.system.flow(earlier), force])
 
     def _by_jacobian(
         self, interval: Interval, y: Modes, kick: Modes, smoothness: Float[Array, "..."]
@@ -160,6 +159,12 @@ class DefectEstimator(ErrorEstimator[Solved, Defect]):
         unresolved = jnp.abs(kick) / jnp.where(jnp.isfinite(gain), gain ** (1 / s), 1.0)
         resolved = jnp.maximum(jnp.abs(carried), times(smoothness, jnp.abs(kick)))
         return jnp.where(gain <= 1, resolved, unresolved)
+
+
+def with_noise_of_work(noise: Scalar, equation: StageEquation, power: Float[Array, " k"]) -> Scalar:
+    """Add the round-off in the integral of the `power` to that of the energy."""
+    noise += time_resolution(equation) * jnp.sum(jnp.abs(jnp.diff(power))) / 2
+    return noise + 2 * epsilon() * jnp.abs(equation.h) * jnp.max(jnp.abs(power))
 
 
 def time_resolution(equation: StageEquation) -> Scalar:

@@ -76,7 +76,7 @@ class FieldEquation(StageEquation):
         return Stages(stages.values, mix_in_loop(rule.evaluate[:, : len(rows)], rows))
 
     def projected_source(self, rule: Quadrature) -> Rows | None:
-        source = jax.vmap(self.system.source)(self._times(rule))
+        source = jax.vmap(self.system.source)(self.times(rule))
         return None if source is None else mix(rule.project, source)
 
     def gradient(self, coefficients: Rows, remainder: Rows) -> Rows:

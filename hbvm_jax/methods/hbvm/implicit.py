@@ -130,7 +130,7 @@ def _solved_by_iteration(
     equation: StageEquation, root: Root, iterations: tuple[Iteration, ...], forcing: Rows
 ) -> tuple[Rows, Rows]:
     _, linearized = jax.linearize(equation.evaluate, root.value)
-    fixed = jax.lax.stop_gradient(equation)
+    fixed = jax.lax.stop_gradient(equation.linearized_at(root.value))
     solved, least = root.code == Code.OK, _DERIVATIVE_ROUND_OFF * epsilon()
     allowed = fixed.interval.tangent_tol, fixed.interval.iteration_tol
     tolerance = least + sum(x for x in allowed if x is not None)

@@ -63,7 +63,7 @@ class Iteration(eqx.Module):
     ) -> Root:
         """The root of `residual`, whose Jacobian is that of `equation` or its transpose."""
 
-        def update(value: Rows) -> tuple[Rows, Any]:
+        def update(value: Rows, _: Any) -> tuple[Rows, Any]:
             defect, byproduct = residual(value)
             if transposed:
                 return jax.linear_transpose(precondition, defect)(defect)[0], byproduct

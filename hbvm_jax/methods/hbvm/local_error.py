@@ -16,7 +16,7 @@ import numpy as np
 
 from ...spaces.mode_matrix import multiply
 from ...systems.fields.jacobian import squared_frequencies
-from ...systems.system import Modes
+from ...systems.system import Modes, Scalar
 from ...tracing.transforms import fraction, times
 from ..error_estimator import LocalError
 from ..legendre import Rows, coupling, oscillation_coefficient
@@ -37,6 +37,12 @@ def ode_error(solved: Solved, s: int) -> LocalError:
         decay = jnp.abs(equation.system.flow(decay))
     secular = _OTHER_DIRECTIONS * jnp.abs(equation.h) * following * decay
     return LocalError(secular, jnp.zeros_like(secular))
+
+
+def canonical_error(h: Scalar, rates: Rows, first: Modes) -> Modes:
+    """The secular error in (q, p), from the coefficients of y′ and its `first` value."""
+    following, decay, _ = _decay(rates, jnp.abs(_next_term(rates, first)))
+    return _OTHER_DIRECTIONS * jnp.abs(h) * following * decay[::-1]
 
 
 def field_error(
@@ -73,11 +79,15 @@ def _next_force(equation: StageEquation, series: Rows) -> Modes:
     if equation.system.separable:
         # q′ misses the integral of the last term of p′.
         return series[-1]
-    # At the start of the step, the force differs from its series by the next term.
+    return _next_term(series, equation.first_force())
+
+
+def _next_term(series: Rows, first: Modes) -> Modes:
+    """At the start of the step, the value `first` differs from its `series` by the next term."""
     s = len(series)
     at_start = (-1) ** np.arange(s + 1) * np.sqrt(2 * np.arange(s + 1) + 1)
     total = sum(float(value) * row for value, row in zip(at_start, series, strict=False))
-    return (equation.first_force() - total) / float(at_start[s])
+    return (first - total) / float(at_start[s])
 
 
 def _next_rate(equation: StageEquation, s: int, force: Modes, phase: Modes | float) -> Modes:

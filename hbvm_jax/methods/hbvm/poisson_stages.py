@@ -56,6 +56,6 @@ class PoissonEquation(StageEquation):
     def _apply_structure(self, stages: Stages, rule: Quadrature, series: Rows) -> Rows:
         gradients = mix_in_loop(rule.evaluate, series)
         rates = jax.vmap(cast(PoissonSystem, self.system).structured)(
-            stages.values, self._times(rule), gradients
+            stages.values, self.times(rule), gradients
         )
         return mix_in_loop(rule.project, rates)

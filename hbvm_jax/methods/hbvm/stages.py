@@ -14,7 +14,7 @@ See Brugnano and Iavernaro, Line Integral Methods for Conservative Problems (201
 """
 
 import functools
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -111,7 +111,7 @@ class StageEquation(eqx.Module):
 
     def projected_gradient(self, stages: Stages, rule: Quadrature) -> Rows:
         """The remainder by this `rule`, as values."""
-        return mix_in_loop(rule.project, jax.vmap(self._force)(stages, self._times(rule)))
+        return mix_in_loop(rule.project, jax.vmap(self._force)(stages, self.times(rule)))
 
     def projected_force(self, coefficients: Rows) -> Rows:
         """The remainder by the method's own rule, as modes."""
@@ -131,6 +131,10 @@ class StageEquation(eqx.Module):
             drive = jnp.stack(self._integrated(self.momentum, -self.h, drive))
         return self.system.flow(drive) - self.uncorrected(coefficients)
 
+    def residual_of_rates(self, coefficients: Rows, remainder: Rows) -> Rows:
+        """The part of the `residual` that belongs to Z, if there are other unknowns too."""
+        return self.residual(coefficients, remainder)
+
     def uncorrected(self, coefficients: Rows) -> Rows:
         """Z, with the `correction` added back."""
         if self.correction is None:
@@ -138,6 +142,10 @@ class StageEquation(eqx.Module):
         return coefficients + self._as_first_row(self.system.position(self.correction))
 
     # What an iteration needs.
+
+    def linearized_at(self, root: Rows) -> Self:
+        """This equation, for the iteration that finds a derivative of its `root`."""
+        return self
 
     def operator(self) -> Operator:
         """B in the Newton matrix."""
@@ -152,7 +160,7 @@ class StageEquation(eqx.Module):
         """The derivative of the remainder by Z, if the equation `is_small`."""
         rule, size = self.rule, coefficients[0].size
         at_nodes = jax.vmap(jax.jacfwd(self.system.gradient))(
-            self.stages(coefficients, rule).values, self._times(rule)
+            self.stages(coefficients, rule).values, self.times(rule)
         )
         table = np.einsum("ik,kj->ijk", rule.project, rule.integrate + np.eye(1, self.s) / 2)
         blocks = self.h * mix(table, at_nodes.reshape(-1, size, size))
@@ -220,7 +228,7 @@ class StageEquation(eqx.Module):
 
     def power(self, stages: Stages, rule: Quadrature) -> Float[Array, " k"] | None:
         """The rate at which work is done at each node of `rule`, if any is done."""
-        return jax.vmap(self._power)(stages, self._times(rule))
+        return jax.vmap(self._power)(stages, self.times(rule))
 
     def work(self, power: Float[Array, " k"] | None, rule: Quadrature) -> Scalar:
         """The integral of the `power`. With the method's own rule, H − work is conserved."""
@@ -245,7 +253,7 @@ class StageEquation(eqx.Module):
     def _power(self, stage: Stages, t: Scalar) -> Scalar | None:
         return self.system.power(stage.values, t)
 
-    def _times(self, rule: Quadrature) -> Float[Array, " k"]:
+    def times(self, rule: Quadrature) -> Float[Array, " k"]:
         return self.interval.time(0.5 + jnp.asarray(rule.offsets, self.h.dtype))
 
     def _multiples_of_operator(self, eigenvalues: np.ndarray) -> Pair:

@@ -6,25 +6,132 @@ from typing import Any, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
+from ...results.status import Code
 from ...tracing import arguments
 from ...tracing.staging import Staged
-from ...tracing.transforms import real_dtype, replace
-from ..system import Scalar
+from ...tracing.transforms import concrete, is_eager, one_or_nan, real_dtype, replace, without_derivative
+from ..system import Modes, Scalar, rate_signature
+from .manifold import Manifold, largest_condition, product
+from .nearest import nearest_state, with_tangent_derivative, with_tangent_momentum
 from .particle_system import Flattening, ParticleSystem
 
 
 class CanonicalSystem(ParticleSystem):
     #: d. Once staged, it is a function of the flattened q and t that returns a vector.
     walls: Any = eqx.field(default=None, kw_only=True)
+    #: g, which is staged in the same way.
+    constraints: Any = eqx.field(default=None, kw_only=True)
+
+    def constraint_force(self, state: PyTree, t: ArrayLike = 0.0) -> PyTree:
+        """The reaction −∇gᵀλ of the constraints, which adds to p′ and is shaped like p.
+
+        It is zero without constraints, and NaN where they are dependent. For all the states of a
+        solution, use `jax.vmap(system.constraint_force)(solution.ys, solution.ts)`.
+
+        Args:
+            state: One state `(q, p)` on the constraints.
+            t: Its time, if H or the constraints depend on that.
+        """
+        return _constraint_force(*self.staged(state), _time(t))
+
+    def project(self, state: PyTree, t: ArrayLike = 0.0) -> PyTree:
+        """The nearest state that is on the constraints, and whose velocity is along them.
+
+        Distances are measured as the kinetic energy measures velocities, so a heavy body moves
+        less than a light one. If the distance has several minima, this is the one that is reached
+        downhill from `state`.
+
+        Args:
+            state: One state `(q, p)`.
+            t: Its time, if H or the constraints depend on that.
+
+        Raises:
+            ValueError: If no such state is found. Under `jit` or `vmap` the result is NaN instead.
+        """
+        system, state = self.staged(state)
+        projected, code = _project(system, state, _time(t))
+        if (known := concrete(code)) is not None and known != Code.OK:
+            cause = "they may contradict each other, or the given state is too far from them"
+            if known == Code.SINGULAR_CONSTRAINTS:
+                cause = "their gradients are zero or dependent. Leave out any redundant constraint"
+            raise ValueError(
+                f"project found no regular state on the constraints: {cause}. Check the "
+                "constraints, or give a state that is nearer to the one you want."
+            )
+        return projected
+
+    @property
+    def is_constrained(self) -> bool:
+        return self.constraints is not None
+
+    @property
+    def manifold(self) -> Manifold:
+        return Manifold(replace(self, constraints=None, walls=None), self.constraints)
+
+    def with_tangent_momentum(self, y: Modes, t: Scalar) -> Modes:
+        """Add an impulse ∇gᵀμ to p, so that the velocity is along the constraints."""
+        return with_tangent_momentum(self.manifold, y, t) if self.is_constrained else y
+
+    def nearest(self, y: Modes, t: Scalar) -> Modes:
+        return nearest_state(self.manifold, y, t) if self.is_constrained else y
+
+    def rate(self, y: Modes, t: Scalar) -> Modes:
+        if not self.is_constrained:
+            return super().rate(y, t)
+        by_q, by_p = self.energy_gradient(y, t)
+        return jnp.stack([by_p, -by_q])
+
+    def energy_gradient(self, y: Modes, t: Scalar) -> Modes:
+        """With constraints, this is the gradient of H + λ·g at fixed multipliers λ."""
+        gradient = super().energy_gradient(y, t)
+        if not self.is_constrained:
+            return gradient
+        return jnp.stack([gradient[0] - self.manifold.reaction(y, t), gradient[1]])
+
+    def energy_scale(self, y: Modes, t: Scalar) -> Scalar:
+        scale = super().energy_scale(y, t)
+        return scale + self.manifold.free.energy_scale(y, t) if self.is_constrained else scale
+
+    def checked_start(self, state: PyTree, t: Any) -> PyTree:
+        if not self.is_constrained:
+            return state
+        if not is_eager((self, state, t)):
+            return _with_tangent_derivative(self, state, t)
+        code, distance, speed = map(np.asarray, _departure(self, state, t))
+        if code == Code.OFF_CONSTRAINTS and not np.isfinite(distance):
+            raise ValueError("constraints is not finite at the initial q: check both of them.")
+        if code == Code.OFF_CONSTRAINTS:
+            time = f", t={float(t)!r}" if self.manifold.is_timed else ""
+            raise ValueError(
+                f"y0 does not obey the constraints: q is at a distance of about {distance:.2g} "
+                f"from them, and the velocity across them is {speed:.2g}. Start from "
+                f"system.project(y0{time}), the nearest state that obeys them."
+            )
+        return state
+
+    def fault(self, y: Modes, t: Scalar) -> Int[Array, ""]:
+        return self.manifold.fault(y, t) if self.is_constrained else super().fault(y, t)
+
+    def violation(self, y: Modes, t: Scalar) -> Int[Array, ""] | None:
+        return self.manifold.fault(y, t) if self.is_constrained else None
+
+    def signature(self, y: Modes, t: Scalar) -> Float[Array, "2"] | None:
+        if not self.is_constrained:
+            return None
+        # At an equilibrium, the rate itself would be only round-off.
+        return rate_signature(self, y * (1 + self.metric.noise(y)[::-1] / 1000), t)
 
     def _staged_limits(self, flattening: Flattening) -> Self:
         walls = stage_of_position("walls", self.walls, flattening)
-        return replace(self, flattening=flattening, walls=walls)
+        constraints = stage_of_position("constraints", self.constraints, flattening)
+        return replace(self, flattening=flattening, walls=walls, constraints=constraints)
 
     def _limits_repr(self) -> str:
-        return "" if self.walls is None else f", walls={arguments.summary(self.walls)}"
+        limits = {"constraints": self.constraints, "walls": self.walls}
+        return "".join(f", {k}={arguments.summary(f)}" for k, f in limits.items() if f is not None)
 
 
 def optional_function(name: str, function: Callable[..., Any] | None) -> Any:
@@ -51,3 +158,48 @@ def stage_of_position(
 
     shapes = arguments.shaped(flattening.size), arguments.shaped()
     return arguments.stage_function(name, flat, *shapes)
+
+
+def _time(t: ArrayLike) -> Scalar:
+    time = arguments.numbers("t", t)
+    if time.ndim:
+        raise ValueError(f"t must be one number; got shape {time.shape}. For several, use jax.vmap.")
+    return time
+
+
+@jax.jit
+def _constraint_force(system: CanonicalSystem, state: PyTree, t: Scalar) -> PyTree:
+    y = system.pack(state)
+    if not system.is_constrained:
+        return system.flattening.unflatten(jnp.zeros_like(y[1]))
+    manifold, *fixed = without_derivative((system.manifold, y, t))
+    is_regular = manifold.normals(*fixed).condition() <= largest_condition()
+    return system.flattening.unflatten(system.manifold.reaction(y, t) * one_or_nan(is_regular))
+
+
+@jax.jit
+def _project(system: CanonicalSystem, state: PyTree, t: Scalar) -> tuple[PyTree, Int[Array, ""]]:
+    y = system.nearest(system.pack(state), t)
+    fixed, found, given, t = without_derivative((system, y, system.pack(state), t))
+    # If the search has failed, the given state may show why.
+    is_found = jnp.all(jnp.isfinite(found))
+    code = fixed.fault(jnp.where(is_found, found, given), t)
+    code = jnp.where(is_found | (code != Code.OK), code, Code.OFF_CONSTRAINTS)
+    return system.unpack(y * one_or_nan(code == Code.OK)), code
+
+
+@jax.jit
+def _with_tangent_derivative(system: CanonicalSystem, state: PyTree, t: Scalar) -> PyTree:
+    return system.unpack(with_tangent_derivative(system.manifold, system.pack(state), t))
+
+
+@jax.jit
+def _departure(
+    system: CanonicalSystem, state: PyTree, t: Scalar
+) -> tuple[Int[Array, ""], Scalar, Scalar]:
+    """The code of a state, and by how much its position and its velocity miss the constraints."""
+    manifold, y = system.manifold, system.pack(state)
+    normals = manifold.normals(y, t)
+    weights = product(normals.inverse()[None], manifold.residuals(y, t))
+    distance, speed = jnp.linalg.norm(product(normals.of_position.T[None], weights), axis=1)
+    return manifold.fault(y, t), distance, speed

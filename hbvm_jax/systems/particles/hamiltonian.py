@@ -21,14 +21,23 @@ class HamiltonianSystem(CanonicalSystem):
 
     Args:
         H: A pure JAX function of q and p that returns one number. It may also take `t`.
+        constraints: A function g of q, which returns an array or a pytree. The motion stays where
+            all of its entries are zero. It may also take `t`.
         walls: A function d of q, which returns one number for each wall. The motion stays where all
             of them are positive or zero, and is reflected elastically. It may also take `t`.
     """
 
     H: Any
 
-    def __init__(self, H: Callable[..., Any], *, walls: Callable[..., Any] | None = None) -> None:
+    def __init__(
+        self,
+        H: Callable[..., Any],
+        *,
+        constraints: Callable[..., Any] | None = None,
+        walls: Callable[..., Any] | None = None,
+    ) -> None:
         self.H = arguments.as_pytree("H", H)
+        self.constraints = optional_function("constraints", constraints)
         self.walls = optional_function("walls", walls)
 
     @property

@@ -21,6 +21,8 @@ class MechanicalSystem(CanonicalSystem):
     Args:
         potential: V, a pure JAX function of q that returns one number. It may also take `t`.
         mass: m: a number, an array that broadcasts against q, or a pytree of these shaped like q.
+        constraints: A function g of q, which returns an array or a pytree. The motion stays where
+            all of its entries are zero. It may also take `t`.
         walls: A function d of q, which returns one number for each wall. The motion stays where all
             of them are positive or zero, and is reflected elastically. It may also take `t`.
     """
@@ -35,9 +37,11 @@ class MechanicalSystem(CanonicalSystem):
         potential: Callable[..., Any],
         mass: PyTree = 1.0,
         *,
+        constraints: Callable[..., Any] | None = None,
         walls: Callable[..., Any] | None = None,
     ) -> None:
         self.potential = arguments.as_pytree("potential", potential)
+        self.constraints = optional_function("constraints", constraints)
         self.walls = optional_function("walls", walls)
         self.mass = as_arrays("mass", mass)
         for known in map(concrete, jax.tree.leaves(self.mass)):
