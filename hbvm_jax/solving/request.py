@@ -178,6 +178,7 @@ def make_request(
         y0, checkpoint, reached = continuation(y0, kind, span, decomposition)
     y0 = found_state("y0", y0)
     system, state = system.staged(y0)
+    state = system.checked_start(state, span[0])
     change = None
     if space is not None and control == "tol" and decomposition.mesh is None and is_traced(state):
         change = initial_change(y0, space)
@@ -283,6 +284,8 @@ def _check_method(method: Method, system: System) -> None:
     """A method that suits no state of this system is reported before any fault in the state."""
     if not isinstance(method, Method):
         raise TypeError(f"method must be a method such as HBVM(12, 6); got {method!r}.")
+    if system.is_constrained and not method.traits(system).keeps_constraints:
+        raise ValueError(f"{method!r} cannot keep to constraints: use HBVM, or leave the method out.")
     method.for_system(system)
 
 

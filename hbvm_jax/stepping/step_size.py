@@ -93,7 +93,9 @@ def decide(state: StepState, trial: Trial) -> Decision:
     # A step that was cut short and accepted says nothing about a longer one.
     kept = state.h, state.history | {"elapsed": history["elapsed"]}
     proposal, history = select(accepted & trial.cut, kept, (proposal, history))
-    cause = jnp.where(code == Code.NOT_FINITE, code, jnp.int32(Code.STEP_UNDERFLOW))
+    is_named = code == Code.NOT_FINITE
+    is_named |= (code == Code.OFF_CONSTRAINTS) | (code == Code.SINGULAR_CONSTRAINTS)
+    cause = jnp.where(is_named, code, jnp.int32(Code.STEP_UNDERFLOW))
     return Decision(accepted, proposal, history, code_unless(accepted | (h >= 2 * shortest), cause))
 
 
