@@ -284,9 +284,11 @@ def _check_method(method: Method, system: System) -> None:
     """A method that suits no state of this system is reported before any fault in the state."""
     if not isinstance(method, Method):
         raise TypeError(f"method must be a method such as HBVM(12, 6); got {method!r}.")
+    method = method.for_system(system)
     if system.is_constrained and not method.traits(system).keeps_constraints:
-        raise ValueError(f"{method!r} cannot keep to constraints: use HBVM, or leave the method out.")
-    method.for_system(system)
+        raise ValueError(
+            f"{method!r} cannot keep to constraints: use HBVM, or leave the method out."
+        )
 
 
 def _longest_step(h_max: Any, control: str) -> Any:
