@@ -10,6 +10,7 @@ from jaxtyping import PyTree
 from ..results import Solution
 from ..solving.request import found_state
 from ..systems import System
+from ..systems.particles.canonical import CanonicalSystem
 from ..systems.particles.particle_system import ParticleSystem, as_arrays
 from ..tracing import arguments
 
@@ -17,6 +18,16 @@ from ..tracing import arguments
 def check_system(system: Any) -> None:
     if not isinstance(system, System):
         raise TypeError(f"system must be a system such as Schrodinger(...); got {system!r}.")
+    if system.is_constrained:
+        raise ValueError(
+            "ground_state, normal_modes, periodic_orbit and lyapunov do not work with constraints. "
+            "Write the system in coordinates that need none, such as the angles of its rods."
+        )
+    if isinstance(system, CanonicalSystem) and system.walls is not None:
+        raise ValueError(
+            "ground_state, normal_modes, periodic_orbit and lyapunov do not work with walls. Leave "
+            "them out if the motion does not reach them, or use a steep potential in their place."
+        )
 
 
 def step_limit(max_steps: Any) -> np.int32:

@@ -27,7 +27,9 @@ class ConstrainedDefectEstimator(DefectEstimator):
     ) -> LocalError:
         equation, *root = step.details
         first = self.system.rate(y, equation.t)
-        error = self.system.position(canonical_error(equation.h, equation.state_rates(*root), first))
+        error = self.system.position(
+            canonical_error(equation.h, equation.state_rates(*root), first)
+        )
         return LocalError(error, jnp.zeros_like(error))
 
     def _measure(self, solved: Solved, work: Scalar) -> Defect:

@@ -23,6 +23,8 @@ from .stages import Solved
 
 # Each of Newton's iterations squares the distance from the constraints.
 _MOST_CORRECTIONS = 6
+# A singularity explains a failed iteration if it is within this many steps.
+_AHEAD = 1.5
 
 
 def settled(step: Step[Solved], *, adaptive: bool) -> Step[Solved]:
@@ -31,10 +33,15 @@ def settled(step: Step[Solved], *, adaptive: bool) -> Step[Solved]:
     assert isinstance(equation, ConstrainedEquation)
     y, compensation = without_derivative(step.added_to(*equation.start))
     change, was_on, is_on = _projection(equation, y, compensation, 1 if adaptive else None)
+    velocity = equation.manifold.velocity(equation.start[0], equation.t)
     # An adaptive step is better shortened than projected, and so a corner in g is not passed.
     code = code_unless(was_on if adaptive else is_on, Code.OFF_CONSTRAINTS)
-    code = jnp.where(_turns_back(equation, coefficients), Code.SINGULAR_CONSTRAINTS, code)
-    code = checkpoint_name(jnp.where(step.code == Code.OK, code, step.code), DECISION)
+    code = jnp.where(step.code == Code.OK, code, step.code)
+    # The iteration seldom converges across a singularity, which is then sought straight ahead.
+    ahead = jnp.zeros_like(coefficients).at[0, 0, : y.shape[1]].set(_AHEAD * velocity)
+    is_singular = _turns_back(equation, jnp.where(step.code == Code.OK, coefficients, ahead))
+    is_singular &= step.code != Code.NOT_FINITE
+    code = checkpoint_name(jnp.where(is_singular, Code.SINGULAR_CONSTRAINTS, code), DECISION)
     change = checkpoint_name(jnp.where((code == Code.OK) & (equation.h != 0), change, 0.0), KEPT)
     dropped = change if step.dropped is None else step.dropped + change
     return step._replace(code=code, dropped=dropped)

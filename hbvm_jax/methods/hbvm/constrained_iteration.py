@@ -12,11 +12,12 @@ from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from ...systems.particles.manifold import product
 from ...tracing.transforms import batch_max, epsilon, largest, select
-from ..legendre import Rows, integration_matrix, mix_in_loop, quadrature
+from ..legendre import Rows, integration_matrix, mix_once, quadrature
 from .constrained_stages import ConstrainedEquation
 from .convergence import Norm, Root, converge
 from .iterations import FixedPoint, Iteration, Linear
@@ -44,8 +45,8 @@ class OnConstraints(Iteration):
     def preconditioner(self, equation: StageEquation) -> Linear:
         equation = cast(ConstrainedEquation, equation)
         if equation.root is None:
-            # The first one is only a stand-in: `solve` follows the stages as they move.
-            return lambda rows: jnp.zeros_like(rows)
+            # No fixed one is safe while the stages move, and so `solve` makes its own.
+            return jnp.zeros_like
         nodes = _Nodes(equation, equation.root)
         return nodes.preconditioner(nodes.inverses(), self._stiff_part(equation))
 
@@ -129,23 +130,28 @@ class _Nodes:
             return product(inverses.matrices, right)
 
         def precondition(rows: Rows) -> Rows:
-            defects, departures = equation.split(mix_in_loop(rule.evaluate, rows))
+            defects, departures = equation.split(_mixed(rule.evaluate, rows))
             mu = -solve(departures[:, 0] + across(defects[:, 0]))
             by_q, by_p = hidden_normal(mu)
             rate, force = defects[:, 0] + by_p, defects[:, 1] - by_q
             lam = solve(departures[:, 1] + hidden(rate, force))
             force -= normal(lam)[0]
 
-            gained = velocity(equation.h * mix_in_loop(integral, force))
+            gained = velocity(equation.h * _mixed(integral, force))
             more = -solve(across(gained))
             rate, mu = rate + gained + velocity(normal(more)[0]), mu + more
             if stiff is not None:
-                rate = mix_in_loop(rule.evaluate, stiff[0](mix_in_loop(rule.project, rate)))
-                shift = equation.h * mix_in_loop(integral, rate)
+                rate = _mixed(rule.evaluate, stiff[0](_mixed(rule.project, rate)))
+                shift = equation.h * _mixed(integral, rate)
                 restoring = -jnp.matmul(shift, stiff[1], precision="highest")
                 more = solve(across(velocity(restoring)))
                 force, lam = force + restoring - normal(more)[0], lam + more
             changes = [jnp.concatenate(pair, axis=1) for pair in ((rate, mu), (force, lam))]
-            return mix_in_loop(rule.project, jnp.stack(changes, axis=1))
+            return _mixed(rule.project, jnp.stack(changes, axis=1))
 
         return precondition
+
+
+def _mixed(table: Float[np.ndarray, "i j"], rows: Rows) -> Rows:
+    """Unlike `mix_in_loop`, this can be transposed, as the preconditioner of an adjoint is."""
+    return mix_once(jnp.asarray(table, rows.dtype), rows)

@@ -147,7 +147,9 @@ class HBVM(Method):
             "length": jnp.zeros((), y.dtype),
         }
         if system.is_constrained:
-            memory["remainder"] = ConstrainedEquation(system, Interval(t, t), y, y, self.rule).zeros()
+            memory["remainder"] = ConstrainedEquation(
+                system, Interval(t, t), y, y, self.rule
+            ).zeros()
         is_newton_like = not isinstance(self.iteration, FixedPoint)
         if isinstance(system, FieldSystem) and system.semilinear and is_newton_like:
             memory["shift"] = system.curvature(system.to_values(position), t)
@@ -270,7 +272,9 @@ class HBVM(Method):
     def _iterations(self, equation: StageEquation, adaptive: bool) -> tuple[Iteration, ...]:
         """The iterations to try in turn."""
         iterations = self._free_iterations(equation, adaptive)
-        return tuple(map(OnConstraints, iterations)) if equation.system.is_constrained else iterations
+        return (
+            tuple(map(OnConstraints, iterations)) if equation.system.is_constrained else iterations
+        )
 
     def _free_iterations(self, equation: StageEquation, adaptive: bool) -> tuple[Iteration, ...]:
         if self.iteration is not None:

@@ -12,9 +12,16 @@ from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 from ...results.status import Code
 from ...tracing import arguments
 from ...tracing.staging import Staged
-from ...tracing.transforms import concrete, is_eager, one_or_nan, real_dtype, replace, without_derivative
+from ...tracing.transforms import (
+    concrete,
+    is_eager,
+    one_or_nan,
+    real_dtype,
+    replace,
+    without_derivative,
+)
 from ..system import Modes, Scalar, rate_signature
-from .manifold import Manifold, largest_condition, product
+from .manifold import Manifold, product
 from .nearest import nearest_state, with_tangent_derivative, with_tangent_momentum
 from .particle_system import Flattening, ParticleSystem
 
@@ -116,7 +123,11 @@ class CanonicalSystem(ParticleSystem):
         return self.manifold.fault(y, t) if self.is_constrained else super().fault(y, t)
 
     def violation(self, y: Modes, t: Scalar) -> Int[Array, ""] | None:
-        return self.manifold.fault(y, t) if self.is_constrained else None
+        if not self.is_constrained:
+            return None
+        # A step ends on the constraints. Only a jump in time can then leave the state off them.
+        manifold = self.manifold
+        return manifold.fault(y, t) if manifold.is_timed else manifold.normals(y, t).fault()
 
     def signature(self, y: Modes, t: Scalar) -> Float[Array, "2"] | None:
         if not self.is_constrained:
@@ -163,7 +174,9 @@ def stage_of_position(
 def _time(t: ArrayLike) -> Scalar:
     time = arguments.numbers("t", t)
     if time.ndim:
-        raise ValueError(f"t must be one number; got shape {time.shape}. For several, use jax.vmap.")
+        raise ValueError(
+            f"t must be one number; got shape {time.shape}. For several, use jax.vmap."
+        )
     return time
 
 
@@ -173,7 +186,7 @@ def _constraint_force(system: CanonicalSystem, state: PyTree, t: Scalar) -> PyTr
     if not system.is_constrained:
         return system.flattening.unflatten(jnp.zeros_like(y[1]))
     manifold, *fixed = without_derivative((system.manifold, y, t))
-    is_regular = manifold.normals(*fixed).condition() <= largest_condition()
+    is_regular = manifold.normals(*fixed).fault() == Code.OK
     return system.flattening.unflatten(system.manifold.reaction(y, t) * one_or_nan(is_regular))
 
 

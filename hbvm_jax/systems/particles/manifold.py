@@ -52,6 +52,12 @@ class Normals(NamedTuple):
         """1/sin² of the least angle between a gradient and the span of the others."""
         return jnp.max(jnp.abs(jnp.linalg.inv(self.cosines(self))))
 
+    def fault(self) -> Int[Array, ""]:
+        """Whether the gradients are independent, as a status code."""
+        # Beyond this, the round-off of q leaves few digits in the reaction.
+        is_regular = self.condition() <= epsilon() ** -0.55
+        return jnp.where(is_regular, Code.OK, Code.SINGULAR_CONSTRAINTS).astype(jnp.int32)
+
 
 class Manifold(eqx.Module):
     #: The staged system without its constraints.
@@ -157,11 +163,6 @@ def product(matrix: Float[Array, "*nodes i j"], vector: Float[Array, "*nodes j"]
     return jnp.sum(matrix * vector[..., None, :], axis=-1)
 
 
-def largest_condition() -> float:
-    """Beyond this, the round-off of q leaves few digits in the reaction."""
-    return epsilon() ** -0.55
-
-
 # A step uses each of these in many places, which then share one trace and its derivatives.
 @jax.jit
 def _residuals(manifold: Manifold, y: State, t: Scalar) -> Residuals:
@@ -197,5 +198,5 @@ def _fault(manifold: Manifold, y: State, t: Scalar) -> Int[Array, ""]:
     normals = manifold.normals(y, t)
     is_defined = jnp.all(jnp.isfinite(manifold.offsets(y[0], t)))
     code = jnp.where(manifold.contains(y, t, normals), Code.OK, Code.OFF_CONSTRAINTS)
-    code = jnp.where(normals.condition() <= largest_condition(), code, Code.SINGULAR_CONSTRAINTS)
+    code = jnp.where(normals.fault() == Code.OK, code, Code.SINGULAR_CONSTRAINTS)
     return jnp.where(is_defined, code, Code.OFF_CONSTRAINTS).astype(jnp.int32)

@@ -109,7 +109,9 @@ def _descend(
 
     def right_inverse(x: Vector) -> Float[Array, "n m"]:
         gradients = jax.jacrev(offsets)(x)
-        return jnp.linalg.solve(jnp.matmul(gradients, gradients.T, precision="highest"), gradients).T
+        return jnp.linalg.solve(
+            jnp.matmul(gradients, gradients.T, precision="highest"), gradients
+        ).T
 
     def improve(search: Search) -> Search:
         best, direction, damping, _, count = search
@@ -124,7 +126,13 @@ def _descend(
         is_done = is_better & ~(jnp.linalg.norm(direction) > epsilon() ** 0.6 * (scale + length))
         best, direction = select(is_better, (unknowns, onward), (best, direction))
         damping = jnp.where(is_better, 1.0, damping / 4)
-        return best, direction, damping, (is_done & (count > 0)) | (damping < _LEAST_DAMPING), count + 1
+        return (
+            best,
+            direction,
+            damping,
+            (is_done & (count > 0)) | (damping < _LEAST_DAMPING),
+            count + 1,
+        )
 
     start = guess, guess[:size], jnp.ones_like(scale), jnp.bool_(False), jnp.int32(0)
     best, _, _, is_done, _ = jax.lax.while_loop(
