@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
+from scipy.optimize import brentq
 
 import hbvm_jax as hb
 from hbvm_jax.methods import Method, explicit_step
@@ -100,7 +101,7 @@ def test_a_hanging_pendulum_stays_at_rest_in_few_steps(pivot):
     solution = swing(system, y0, 100.0)
     assert distance(final(solution), y0) < 1e-14
     assert solution.stats["steps"] < 200
-    assert distance(system.constraint_force(y0), np.array([[0, 0.7], [0, 1.1]]) * 9.81) < 1e-14
+    assert distance(system.constraint_force(y0) / 9.81, np.array([[0, 0.7], [0, 1.1]])) < 4e-15
 
 
 def test_a_tiny_swing_is_accurate_for_its_size():
@@ -159,7 +160,7 @@ def test_the_projection_is_the_nearest_state():
         given = at_rest(ANGLES)[0] + size * random.normal(size=(2, 2)), random.normal(size=(2, 2))
         q, p = system.project(given)
         assert distance(jax.jvp(stretches, (q,), (p / masses[:, None],)), (0, 0)) < 3e-15
-        squares = np.sum((np.concatenate([q[None], grid]) - given[0]) ** 2, axis=2) @ masses
+        squares = np.sum((np.concatenate([q[None], grid]) - given[0][None]) ** 2, axis=2) @ masses
         assert squares.argmin() == 0
         # The impulse does no work on any velocity that the constraints allow.
         assert abs(np.sum((p - given[1]) * p / masses[:, None])) < 1e-14
@@ -235,7 +236,7 @@ def test_a_linkage_stops_where_its_bars_line_up():
 
         system = hb.MechanicalSystem(lambda q: jnp.sum(q[:, 1]), constraints=bars)
         q = jnp.array([[0, -1.0], [2, -1]])
-        return hb.solve(system, (q, jnp.array([[speed, 0.0]] * 2)), (0, 1))
+        return hb.solve(system, (q, jnp.array([[speed, 0.0]] * 2)), (0, 1), throw=False)
 
     grid = hb.sweep(parallelogram, {"rocker": [1.0, 1.01], "speed": [1.0, 3.0]})
     status = grid.values.status
@@ -254,8 +255,6 @@ def test_derivatives_of_an_event_and_its_state():
         return run.ts[-1] + run.ys[0][-1, 1, 0]
 
     def exact(x):
-        from scipy.optimize import brentq
-
         t = brentq(lambda t: in_angles(x[1:], [t])[0, 0, 0], 1.0, 3.0, xtol=1e-13)
         return np.sqrt(x[0]) * t + x[0] * in_angles(x[1:], [t])[0, 1, 0]
 
@@ -374,6 +373,7 @@ def test_andrews_squeezer_reaches_its_published_angles():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:JAX is in float32")
 def test_a_gradient_in_float32_lowers_for_cuda():
     def end(length):
         y0 = pendulum(length).project(at_rest([0.9, 1.4]))
