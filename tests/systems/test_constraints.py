@@ -19,6 +19,8 @@ from tests.helpers import distance, drift, final, rates
 
 ANGLES = np.array([0.9, 1.4])
 TIMES = np.array([0, 1e-300, 1e-13, 0.1, 0.25, 0.5, 0.75, 1])
+# Without the fallback to Newton's method, a program compiles faster.
+PLAIN = hb.HBVM(12, 6, hb.FixedPoint())
 
 
 def stretches(q, length=1.0):
@@ -236,7 +238,7 @@ def test_a_linkage_stops_where_its_bars_line_up():
 
         system = hb.MechanicalSystem(lambda q: jnp.sum(q[:, 1]), constraints=bars)
         q = jnp.array([[0, -1.0], [2, -1]])
-        return hb.solve(system, (q, jnp.array([[speed, 0.0]] * 2)), (0, 1), throw=False)
+        return hb.solve(system, (q, jnp.array([[speed, 0.0]] * 2)), (0, 1), method=PLAIN, throw=False)
 
     grid = hb.sweep(parallelogram, {"rocker": [1.0, 1.01], "speed": [1.0, 3.0]})
     status = grid.values.status
@@ -250,7 +252,7 @@ def test_a_linkage_stops_where_its_bars_line_up():
 def test_derivatives_of_an_event_and_its_state():
     def crossing(x):
         event = hb.Event(lambda t, state: state[0][0, 0], terminal=True)
-        options = {"events": event, "h": 0.1, "method": hb.HBVM(6, 3), "throw": False}
+        options = {"events": event, "h": 0.25, "method": PLAIN, "throw": False}
         run = hb.solve(pendulum(x[0]), at_rest(x[1:], x[0]), (0, 3), **options)
         return run.ts[-1] + run.ys[0][-1, 1, 0]
 
@@ -272,7 +274,7 @@ def test_adaptive_steps_follow_a_derivative_at_an_equilibrium():
     def end(x):
         # The start is not moved with the length, and has the derivative of its projection.
         y0 = at_rest(x[1] * jnp.array([1, np.sqrt(2)]))
-        return hb.solve(pendulum(x[0]), y0, (0, 10), throw=False).ys[0][-1, 0]
+        return hb.solve(pendulum(x[0]), y0, (0, 10), method=PLAIN, throw=False).ys[0][-1, 0]
 
     jacobian = jax.jit(jax.jacfwd(end))(np.array([1.0, 0.0]))
     assert distance(jacobian, np.array([[0, np.cos(10 * np.sqrt(2 - np.sqrt(2)))], [-1, 0]])) < 1e-8
@@ -287,7 +289,7 @@ def test_a_moving_constraint_does_work():
 
     bead = hb.MechanicalSystem(lambda q: 0.0 * q["x"], 2.0, constraints=wire)
     y0 = bead.project(({"x": 1.0, "y": 0.0}, {"x": 0.0, "y": 0.0}))
-    solution = hb.solve(bead, y0, (0, 3), t_eval=[1.0, 2.0, 3.0])
+    solution = hb.solve(bead, y0, (0, 3), t_eval=[1.0, 2.0, 3.0], tol=1e-11, method=PLAIN)
     t = solution.ts
     assert (
         distance(solution.ys[0], {"x": np.cosh(t) * np.cos(t), "y": np.cosh(t) * np.sin(t)}) < 1e-9
@@ -308,7 +310,7 @@ def test_a_charge_on_a_sphere_conserves_a_further_invariant():
 
     charge = hb.HamiltonianSystem(energy, constraints=lambda q: jnp.linalg.norm(q) - 1)
     y0 = charge.project(([0.6, 0.0, -0.8], [0.3, 1.4, 0.0]))
-    solution = hb.solve(charge, y0, (0, 50), h=0.2, method=hb.HBVM(10, 2), conserve=[spin])
+    solution = hb.solve(charge, y0, (0, 50), h=0.2, method=hb.HBVM(10, 2, hb.FixedPoint()), conserve=[spin])
     assert abs(spin(final(solution)) - spin(y0)) < 1e-14
     assert abs(np.linalg.norm(final(solution)[0]) - 1) < 1e-15
     assert drift(solution) < 1e-14
@@ -360,13 +362,7 @@ def test_andrews_squeezer_reaches_its_published_angles():
     published = [15.81077119629904, -15.75637105984298, 0.04082224013073101, -0.5347301163226948]
     published += [0.5244099658805304, 0.5347301163226948, 1.048080741042263]
     system, loops = squeezer()
-    solution = hb.solve(system, (q, 0 * q), (0, 0.03), tol=1e-12)
-    print(
-        distance(final(solution)[0], np.array(published)),
-        solution.stats,
-        drift(solution),
-        solution.energy,
-    )
+    solution = hb.solve(system, (q, 0 * q), (0, 0.03), h=5e-5, method=PLAIN)
     assert distance(final(solution)[0], np.array(published)) < 1e-9
     assert distance(loops(final(solution)[0]), (0, 0)) < 1e-16
     assert drift(solution) < 2e-14
@@ -377,7 +373,7 @@ def test_andrews_squeezer_reaches_its_published_angles():
 def test_a_gradient_in_float32_lowers_for_cuda():
     def end(length):
         y0 = pendulum(length).project(at_rest([0.9, 1.4]))
-        return hb.solve(pendulum(length), y0, (0, 1), h=0.1, throw=False).ys[0][-1, 0, 0]
+        return hb.solve(pendulum(length), y0, (0, 1), h=0.1, method=PLAIN, throw=False).ys[0][-1, 0, 0]
 
     with jax.enable_x64(False):
         exported = jax.export.export(jax.jit(jax.grad(end)), platforms=["cuda"])(np.float32(1))

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy.integrate import solve_ivp
+from scipy.linalg import solveh_banded
 
 import hbvm_jax as hb
 
@@ -16,7 +17,7 @@ from ..peers import rattle
 
 GRAVITY, ANGLE, END, TARGET = 9.81, 1.0, 1.0, 1e-8
 #: For each number of links, where the searches start: tol, and the steps of HBVM and of RATTLE.
-STARTS = {10: (1e-5, 20, 60_000), 100: (1e-5, 200, 300_000)}
+STARTS = {10: (3e-4, 19, 36_000), 100: (2e-4, 110, 90_000)}
 
 
 def potential(q: jax.Array) -> jax.Array:
@@ -33,16 +34,16 @@ def positions(angles: np.ndarray) -> np.ndarray:
 
 
 def in_angles(links: int) -> np.ndarray:
-    """The final positions by Lagrange's equations for the angles, which have no constraints."""
-    beyond = links - np.maximum(*np.indices((links, links)))
+    """The final positions, by the equations for the angles, which have no constraints."""
 
     def rate(t: float, y: np.ndarray) -> np.ndarray:
         angles, speeds = np.split(y, 2)
-        between = angles[:, None] - angles[None]
-        torques = (
-            links * GRAVITY * beyond[0] * np.sin(angles) + beyond * np.sin(between) @ speeds**2
-        )
-        return np.append(speeds, -np.linalg.solve(beyond * np.cos(between), torques))
+        cosines, sines = np.cos(np.diff(angles)), np.sin(np.diff(angles))
+        bands = np.stack([np.append(0, -cosines), np.append(1, np.full(links - 1, 2))])
+        gravity = np.eye(links)[0] * links * GRAVITY
+        tensions = solveh_banded(bands, speeds**2 + gravity * np.cos(angles))
+        turning = np.append(tensions[1:] * sines, 0) - np.append(0, tensions[:-1] * sines)
+        return np.append(speeds, turning - gravity * np.sin(angles))
 
     start = np.repeat([ANGLE, 0.0], links)
     found = solve_ivp(rate, (0, END), start, "DOP853", rtol=1e-12, atol=1e-12)

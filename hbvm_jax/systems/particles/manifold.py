@@ -6,6 +6,7 @@ hidden constraint. The reaction −Gᵀλ is the force that keeps ψ constant. E
 independent. See Hairer, Lubich and Wanner, Geometric Numerical Integration, VII.1.
 """
 
+import functools
 from typing import NamedTuple
 
 import equinox as eqx
@@ -25,6 +26,10 @@ Vector = Float[Array, " n"]
 PerConstraint = Float[Array, " m"]
 #: One row for g, and one for ψ.
 Residuals = Float[Array, "2 m"]
+
+# For these sizes, LAPACK shares an inverse between threads that mostly wait for each other. On a
+# busy machine, that took a hundred times as long as inverting by blocks.
+_INVERTED_BY_BLOCKS = range(32, 249)
 
 
 class Normals(NamedTuple):
@@ -46,11 +51,11 @@ class Normals(NamedTuple):
 
     def inverse(self) -> Float[Array, "m m"]:
         """A⁻¹. It is found from unit gradients, so the scale of each g does not matter."""
-        return jnp.linalg.inv(self.cosines(self)) / self.lengths[:, None] / self.lengths[None]
+        return _symmetric_inverse(self.cosines(self)) / self.lengths[:, None] / self.lengths[None]
 
     def condition(self) -> Scalar:
         """1/sin² of the least angle between a gradient and the span of the others."""
-        return jnp.max(jnp.abs(jnp.linalg.inv(self.cosines(self))))
+        return jnp.max(jnp.abs(_symmetric_inverse(self.cosines(self))))
 
     def fault(self) -> Int[Array, ""]:
         """Whether the gradients are independent, as a status code."""
@@ -161,6 +166,19 @@ class Manifold(eqx.Module):
 def product(matrix: Float[Array, "*nodes i j"], vector: Float[Array, "*nodes j"]) -> Array:
     """A matrix times a vector, in a form that XLA fuses with its neighbours."""
     return jnp.sum(matrix * vector[..., None, :], axis=-1)
+
+
+@jax.jit
+def _symmetric_inverse(matrix: Float[Array, "m m"]) -> Float[Array, "m m"]:
+    """The inverse, from those of the leading block and of its Schur complement."""
+    if len(matrix) not in _INVERTED_BY_BLOCKS:
+        return jnp.linalg.inv(matrix)
+    half, dot = len(matrix) // 2, functools.partial(jnp.matmul, precision="highest")
+    first = _symmetric_inverse(matrix[:half, :half])
+    coupling = dot(first, matrix[:half, half:])
+    last = _symmetric_inverse(matrix[half:, half:] - dot(matrix[half:, :half], coupling))
+    mixed = -dot(coupling, last)
+    return jnp.block([[first - dot(mixed, coupling.T), mixed], [mixed.T, last]])
 
 
 # A step uses each of these in many places, which then share one trace and its derivatives.
