@@ -140,7 +140,8 @@ _REASONS = {
         "not independent there",
         "Leave out any constraint that follows from the others, and write each so that its "
         "gradient is not zero, as g and not g**2. A linkage whose bars line up has no unique "
-        "motion beyond that point: change a length. With a fixed h, also try a smaller one.",
+        "motion beyond that point: change a length. Round any corner of a surface. With a fixed h, "
+        "also try a smaller one.",
     ),
 }
 

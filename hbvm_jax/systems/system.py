@@ -124,7 +124,7 @@ class System(Dynamics):
         return self, arguments.numbers("y0", state)
 
     def checked_start(self, state: PyTree, t: Any) -> PyTree:
-        """The `state` from which a run starts at the time `t`. Raise if it is known not to be one."""
+        """The `state` from which a run starts at the time `t`. Raise if it is known to be unfit."""
         return state
 
     def nearest(self, y: Modes, t: Scalar) -> Modes:

@@ -6,7 +6,6 @@ from functools import partial
 from ..harness import Workload
 from . import chain, learn, walls
 from .catalogue import kdv, kepler
-
 from .fields import CASES
 from .transformed import gradient, sweep
 
