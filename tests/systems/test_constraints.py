@@ -168,6 +168,19 @@ def test_the_projection_is_the_nearest_state():
         assert abs(np.sum((p - given[1]) * p / masses[:, None])) < 1e-14
 
 
+def test_a_momentum_across_the_constraints_is_projected_to_rest():
+    system, (q, _) = pendulum(gravity=0.0, masses=(0.7, 1.1)), at_rest([0.3, 0.3])
+    for scale in 1.0, 1e9:
+        assert distance(system.project((q, scale * q)), (q, 0 * q)) < 1e-15
+
+
+def test_the_rods_of_a_long_whirling_chain_give_each_mass_its_centripetal_force():
+    q, _ = at_rest(np.full(70, 0.3))
+    chain = hb.MechanicalSystem(lambda q: 0.0 * q[0, 0], constraints=stretches)
+    force = chain.constraint_force((q, 2 * q[:, ::-1] * np.array([[1, -1]])))
+    assert distance(force, -4 * q) < 1e-10 * 70
+
+
 class Euler(Method):
     def __init__(self):
         self.order = 1

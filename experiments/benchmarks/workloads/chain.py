@@ -74,4 +74,5 @@ def chain(links: int) -> Workload:
         Ladder("RATTLE", "Thomas", peer(rattle.by_thomas), many, rattles),
         Ladder("RATTLE", "LAPACK", peer(rattle.by_lapack), many, rattles),
     ]
-    return Workload(TARGET, against(in_angles(links), default(1e-12), TARGET), ladders)
+    coarse, fine = map(peer(rattle.by_thomas), (rattles, 2 * rattles))
+    return Workload(TARGET, against(in_angles(links), (4 * fine - coarse) / 3, TARGET), ladders)

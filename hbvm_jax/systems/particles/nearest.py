@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ...tracing.transforms import epsilon, one_or_nan, select, without_derivative
+from ...tracing.transforms import epsilon, largest, one_or_nan, select, without_derivative
 from ..system import Scalar
 from .manifold import Manifold, PerConstraint, State, Vector, product
 
@@ -26,8 +26,8 @@ _LEAST_DAMPING = 2.0**-20
 
 def nearest_state(manifold: Manifold, y: State, t: Scalar) -> State:
     """The result is NaN if no such state is found."""
-    position = _nearest_position(manifold, y, t)
-    return with_tangent_momentum(manifold, jnp.stack([position, y[1]]), t)
+    moved = jnp.stack([_nearest_position(manifold, y, t), y[1]])
+    return with_tangent_momentum(manifold, _polished(manifold, moved, y, t, 0), t)
 
 
 def with_tangent_momentum(manifold: Manifold, y: State, t: Scalar) -> State:
@@ -45,7 +45,18 @@ def with_tangent_momentum(manifold: Manifold, y: State, t: Scalar) -> State:
         return _damped_newton(rates, lambda x: jnp.linalg.inv(jax.jacfwd(rates)(x)), guess)
 
     zeros = jnp.zeros(manifold.count, y.dtype)
-    return moved(jax.lax.custom_root(rates, zeros, solve, _solve_linear))
+    found = moved(jax.lax.custom_root(rates, zeros, solve, _solve_linear))
+    return _polished(manifold, found, y, t, 1)
+
+
+def _polished(manifold: Manifold, found: State, given: State, t: Scalar, part: int) -> State:
+    """Remove the round-off of a `given` q or p that was far larger. `part` is 0 for q, 1 for p."""
+    manifold, y, given, t = without_derivative((manifold, found, given, t))
+    residuals = manifold.residuals(y, t).at[1 - part].set(0.0)
+    change = manifold.correction(y, t, manifold.normals(y, t), residuals)[part]
+    # If nothing but round-off is left, it would be across the constraints by its whole size.
+    left, before = largest(y[part] + change, given[part])
+    return found.at[part].add(jnp.where(left <= 16 * epsilon() * before, -y[part], change))
 
 
 @eqx.filter_custom_jvp
