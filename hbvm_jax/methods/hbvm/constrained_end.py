@@ -32,12 +32,12 @@ def settled(step: Step[Solved], *, adaptive: bool) -> Step[Solved]:
     equation, coefficients, _ = without_derivative(step.details)
     assert isinstance(equation, ConstrainedEquation)
     y, compensation = without_derivative(step.added_to(*equation.start))
-    change, was_on, is_on = _projection(equation, y, compensation, 1 if adaptive else None)
-    velocity = equation.manifold.velocity(equation.start[0], equation.t)
+    change, was_on, is_on = _projection(equation, y, compensation, once=adaptive)
     # An adaptive step is better shortened than projected, and so a corner in g is not passed.
     code = code_unless(was_on if adaptive else is_on, Code.OFF_CONSTRAINTS)
     code = jnp.where(step.code == Code.OK, code, step.code)
     # The iteration seldom converges across a singularity, which is then sought straight ahead.
+    velocity = equation.manifold.velocity(equation.start[0], equation.t)
     ahead = jnp.zeros_like(coefficients).at[0, 0, : y.shape[1]].set(_AHEAD * velocity)
     is_singular = _turns_back(equation, jnp.where(step.code == Code.OK, coefficients, ahead))
     is_singular &= step.code != Code.NOT_FINITE
@@ -48,7 +48,7 @@ def settled(step: Step[Solved], *, adaptive: bool) -> Step[Solved]:
 
 
 def _projection(
-    equation: ConstrainedEquation, y: State, compensation: State, most: int | None
+    equation: ConstrainedEquation, y: State, compensation: State, *, once: bool
 ) -> tuple[State, Flag, Flag]:
     """The change of `y`, and whether it was on the constraints before the first and last pass."""
     manifold, t = equation.manifold, equation.interval.time(1.0)
@@ -69,7 +69,7 @@ def _projection(
         return change, jnp.where(count == 0, is_on, was_on), is_on, count + 1
 
     start = jnp.zeros_like(y), jnp.bool_(False), jnp.bool_(False), jnp.int32(0)
-    if most == 1:
+    if once:
         return correct(start)[:3]
     return jax.lax.while_loop(lambda x: ~x[2] & (x[3] < _MOST_CORRECTIONS), correct, start)[:3]
 
