@@ -46,6 +46,7 @@ class Code:
     BAD_RESET = 30
     OFF_CONSTRAINTS = 31
     SINGULAR_CONSTRAINTS = 32
+    UNDERSAMPLED = 33
 
 
 _REASONS = {
@@ -124,6 +125,11 @@ _REASONS = {
         "a wall has no elastic reflection there",
         "The wall needs a gradient that is finite and not zero, and H must rise with the momentum "
         "on both sides of its minimum, as a kinetic energy does.",
+    ),
+    Code.UNDERSAMPLED: (
+        "h is so long that a step could pass over a wall or an event, whose function turns many "
+        "times within it",
+        "Use a smaller h, or pass tol in place of h.",
     ),
     Code.BAD_RESET: (
         "a reset gave a state whose energy is not finite",

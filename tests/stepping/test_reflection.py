@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.special
 
 import hbvm_jax as hb
 from hbvm_jax.results.status import Code
@@ -139,6 +140,25 @@ def test_a_particle_passes_through_no_obstacle_of_a_lattice():
     q = solution.events.ys[0][: solution.events.count]
     flights = q[None, :-1] + np.linspace(0, 1, 2000)[:, None, None] * np.diff(q, axis=0)[None]
     assert gap(flights).min() > -1e-12
+    with pytest.raises(hb.SolveError, match="could pass over a wall"):
+        hb.solve(lattice, start, (0, 1500), h=7.0, method=hb.StormerVerlet())
+
+
+@pytest.mark.slow
+def test_a_pendulum_on_a_moving_pivot_returns_along_its_path_from_a_wall():
+    pendulum = hb.MechanicalSystem(
+        lambda q: q[1],
+        constraints=lambda q, t: (q[0] - t) ** 2 + q[1] ** 2 - 1,
+        walls=lambda q, t: q[0] - t + (q[1] + 1) / 2,
+    )
+    # A pendulum takes this time from the horizontal to the bottom, where the wall is slanted.
+    fall = scipy.special.ellipk(0.5)
+    start, method = ([1.0, 0.0], [1.0, 0.0]), hb.HBVM(6, 4)
+    solution = hb.solve(pendulum, start, (0, 4 * fall), h=0.05, method=method)
+    assert solution.stats["impacts"] == 2
+    assert distance(solution.ys[0][-1], np.array([1 + 4 * fall, 0])) < 1e-11
+    assert distance(solution.ys[1][-1], np.array([1.0, 0])) < 1e-11
+    assert drift(solution) < 1e-14
 
 
 @pytest.mark.slow

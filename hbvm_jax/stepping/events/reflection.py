@@ -9,9 +9,10 @@ Dyn. Syst. 2 (2003). Dividing by α removes the root α = 0, and leaves
 
 F rises with α if H is convex in p, and is linear if H is quadratic, whatever the mass matrix is.
 The integral has none of the cancellation that a difference of energies has at grazing incidence.
+With constraints, the impulse includes their reaction, and H also changes by the work of that.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +20,7 @@ import numpy as np
 from jax.ad_checkpoint import checkpoint_name
 
 from ...methods.step import Count, Flag, within
+from ...systems.particles.canonical import CanonicalSystem
 from ...systems.system import Modes, Scalar, System
 from ...tracing.transforms import DECISION, epsilon, without_derivative
 from ..step_state import StepState
@@ -31,7 +33,6 @@ _MOST_ITERATIONS = 200
 
 class Reflection(NamedTuple):
     y: Modes
-    #: The work of a moving wall.
     work: Scalar
     exists: Flag
 
@@ -39,7 +40,7 @@ class Reflection(NamedTuple):
 class _Line(NamedTuple):
     """The states that impulses along the wall's normal can reach."""
 
-    system: System
+    system: CanonicalSystem
     t: Scalar
     y: Modes
     #: (0, n) and ∂d/∂t, both with the sign that makes α positive.
@@ -47,7 +48,15 @@ class _Line(NamedTuple):
     drift: Scalar
 
     def state(self, impulse: Scalar) -> Modes:
-        return self.y + impulse * self.normal
+        return self.system.with_tangent_momentum(self.y + impulse * self.normal, self.t)
+
+    def work(self, impulse: Scalar) -> Scalar:
+        """The work of a wall that moves, and that of constraints that do."""
+        if not (self.system.is_constrained and self.system.constraints.reads_last_argument):
+            return -impulse * self.drift
+        reaction = self.state(impulse) - (self.y + impulse * self.normal)
+        velocity = self.system.energy_gradient(self.y, self.t)[1]
+        return jnp.sum(reaction[1] * velocity) - impulse * self.drift
 
     def speed(self, impulse: Scalar) -> Scalar:
         """The derivative of d along the motion, which is also that of `defect` by α."""
@@ -55,7 +64,7 @@ class _Line(NamedTuple):
         return jnp.sum(self.normal[1] * gradient[1]) + self.drift
 
     def energy(self, impulse: Scalar) -> Scalar:
-        return self.system.energies(self.state(impulse), self.t)[1] + impulse * self.drift
+        return self.system.energies(self.state(impulse), self.t)[1] - self.work(impulse)
 
     def defect(self, impulse: Scalar) -> Scalar:
         return self.energy(impulse) - self.energy(jnp.zeros_like(impulse))
@@ -74,7 +83,7 @@ def reflect(system: System, wall: Surface, state: StepState, limits: Limits) -> 
     (drift, normal), t = jax.grad(wall, (0, 1))(state.t, state.y), within(limits, state.t)
     forwards = jnp.sign(jax.lax.stop_gradient(state.h))
     normal = jnp.stack([jnp.zeros_like(normal[0]), normal[0]])
-    line = _Line(system, t, state.y, forwards * normal, forwards * drift)
+    line = _Line(cast(CanonicalSystem, system), t, state.y, forwards * normal, forwards * drift)
     fixed, zero = without_derivative(line), jnp.zeros_like(t)
     impulse, exists = _root(fixed)
     # A periodic orbit repeats its rounding errors, and its energy would drift if they were kept.
@@ -86,7 +95,9 @@ def reflect(system: System, wall: Surface, state: StepState, limits: Limits) -> 
     for _ in range(2):
         change = jnp.where(impulse > 0, derivative_only(line.defect(impulse)), 0.0)
         impulse -= change / jnp.where(impulse > 0, line.speed(impulse), 1.0)
-    return Reflection(line.state(impulse), -impulse * line.drift, exists)
+    return Reflection(
+        jnp.where(impulse > 0, line.state(impulse), state.y), line.work(impulse), exists
+    )
 
 
 def _root(line: _Line) -> tuple[Scalar, Flag]:

@@ -65,11 +65,10 @@ def look_for_events(
         samples = samples.raised(events.is_wall)
     if impacts is not None:
         since = impacts.since
-        if not isinstance(stepper.controller, FixedSteps):
-            # Nothing else limits the steps of free flight, which could pass over an obstacle.
-            too_long = active & jnp.any(samples.oscillate() & events.ends_step)
-            too_long = checkpoint_name(too_long & (samples.instant < _FINEST), DECISION)
-            active &= ~too_long
+        # Nothing else limits the steps of free flight, which could pass over an obstacle.
+        too_long = active & jnp.any(samples.oscillate() & events.ends_step)
+        too_long = checkpoint_name(too_long & (samples.instant < _FINEST), DECISION)
+        active &= ~too_long
     fixed, origin, limits, since = without_derivative((stepper, start, interval.limits, since))
 
     def step_to(t: Scalar) -> tuple[Modes, Count, Count]:
@@ -98,8 +97,12 @@ def look_for_events(
     rejected = (active & (new.terminal >= 0)) | (code != Code.OK) | too_long
     reached = select(rejected, start, reached)._replace(events=new)
     if impacts is not None:
-        h = jnp.where(too_long, jax.lax.stop_gradient(interval.length) / 2, reached.h)
-        reached = reached._replace(h=h, impacts=impacts._replace(times=times))
+        reached = reached._replace(impacts=impacts._replace(times=times))
+        if isinstance(stepper.controller, FixedSteps):
+            code = jnp.where(too_long, jnp.int32(Code.UNDERSAMPLED), code)
+        else:
+            half = jax.lax.stop_gradient(interval.length) / 2
+            reached = reached._replace(h=jnp.where(too_long, half, reached.h))
     return Attempt(
         reached,
         attempt.accepted & ~rejected,
