@@ -78,7 +78,7 @@ def search(
         i, dip = candidate.function, samples.dip(candidate, cursors)
         side, surface = cursors.sides[i], surface_of(samples.function, system, i)
 
-        def read(fraction: Scalar) -> tuple[Reading, tuple[Modes, Count, Count]]:
+        def read(fraction: Scalar) -> tuple[Reading, tuple[Scalar, Modes, Count, Count]]:
             t = samples.time(fraction)
             y, code, iterations = step_to(t)
             rates = length, length * system.rate(y, within(limits, t))
@@ -87,7 +87,7 @@ def search(
             defined = code_unless(~jnp.isnan(value), Code.BAD_SURFACE)
             code = jnp.where(code == Code.OK, defined, code)
             value = jnp.where(code == Code.OK, side * value, jnp.nan)
-            return Reading(value, side * slope, noise), (y, code, iterations)
+            return Reading(value, side * slope, noise), (t, y, code, iterations)
 
         wanted = candidate.exists & (jnp.asarray(events.all_directions, side.dtype)[i] * side <= 0)
         rough = samples.arrival(candidate, cursors, wanted)
@@ -96,11 +96,12 @@ def search(
         possible = candidate.exists & (rough.reaches | ~is_clear)
         # At the end of the step, the dense output is exact.
         is_sure = rough.crosses & (rough.bottom == 1)
-        blank = samples.y, jnp.int32(Code.OK), jnp.int32(0)
-        known = rough._replace(point=rough.point._replace(byproduct=blank), evaluations=blank[2])
+        blank = samples.time(rough.point.x), samples.y, jnp.int32(Code.OK), jnp.int32(0)
+        known = rough._replace(point=rough.point._replace(byproduct=blank), evaluations=blank[3])
         arrival = find_arrival(read, dip, known, descend=possible & ~is_sure, locate=wanted)
 
-        (y, last_code, last_iterations), t = arrival.point.byproduct, samples.time(arrival.point.x)
+        # Two events may tie. A time that XLA computed anew for each use could round both ways.
+        t, y, last_code, last_iterations = arrival.point.byproduct
         # Far from its origin, the user's time is coarser than the loop's, and may skip a touch.
         tick = samples.tick(t, y, i)
         value, slope, _ = arrival.point.reading
