@@ -113,6 +113,18 @@ def test_bad_walls(walls, words):
 
 
 @pytest.mark.slow
+def test_impacts_lower_for_cuda():
+    def height(gravity):
+        ball = hb.MechanicalSystem(lambda q: gravity * q, walls=lambda q: q)
+        kick = hb.Event(lambda t, y: y[1], reset=lambda t, y: (y[0], y[1] - 1))
+        options = {"h": 0.1, "method": hb.StormerVerlet(), "throw": False}
+        return hb.solve(ball, (1.0, 0.0), (0, 3), events=kick, **options).ys[0][-1]
+
+    exported = jax.export.export(jax.jit(jax.vmap(height)), platforms=["cuda"])(jnp.ones(2))
+    assert exported.platforms == ("cuda",)
+
+
+@pytest.mark.slow
 def test_a_moving_wall_gives_the_doppler_shift_and_does_work():
     def bounce(mass, speed, p):
         system = hb.HamiltonianSystem(

@@ -4,6 +4,8 @@ See Hairer, Lubich and Wanner, Geometric Numerical Integration, VII.1.4. The pee
 a chain allows. Its matrix is tridiagonal. The two half kicks between steps are merged, which leaves
 the positions as they are and saves the solve for the velocities. And the tensions of the last step
 are so good a guess that a single one of Newton's iterations meets the constraints to round-off.
+
+`general` is the same loop for any constraints, which it knows only as a function.
 """
 
 from collections.abc import Callable
@@ -69,3 +71,28 @@ def chain(
     first, shift, tensions = advance(q, jnp.zeros_like(q), jnp.zeros(len(q)), 0.5)
     state = first, shift, 2 * tensions
     return jax.lax.fori_loop(1, steps, lambda _, state: advance(*state, 1.0), state)[0]
+
+
+def general(
+    potential: Callable[[Array], Array],
+    constraints: Callable[[Array], Array],
+    q: Array,
+    end: float,
+    steps: Any,
+) -> Array:
+    """The positions at the time `end` of unit masses that start at rest."""
+    h, shape = end / steps, q.shape
+
+    def g(q: Array) -> Array:
+        return constraints(q.reshape(shape))
+
+    def advance(q: Array, shift: Array, tensions: Array, kick: Any) -> tuple[Array, Array, Array]:
+        old = jax.jacrev(g)(q)
+        shift -= tensions @ old + kick * h**2 * jax.grad(potential)(q.reshape(shape)).ravel()
+        more = jnp.linalg.solve(jax.jacrev(g)(q + shift) @ old.T, g(q + shift))
+        shift -= more @ old
+        return q + shift, shift, tensions + more
+
+    first, shift, tensions = advance(q.ravel(), jnp.zeros(q.size), 0 * constraints(q), 0.5)
+    state = first, shift, 2 * tensions
+    return jax.lax.fori_loop(1, steps, lambda _, x: advance(*x, 1.0), state)[0].reshape(shape)

@@ -67,12 +67,14 @@ def chain(links: int) -> Workload:
             jax.jit(lambda q, n: rattle.chain(potential, q, 1 / links, END, solve, n)), q
         )
 
+    general = jax.jit(lambda q, n: rattle.general(potential, stretches, q, END, n))
     many = [*STEPS, *(8 * n for n in STEPS[-24:])]
     ladders = [
         library.default_ladder(default, tol),
         *library.tuned_ladders(runner, {(12, 8): steps}, {}),
         Ladder("RATTLE", "Thomas", peer(rattle.by_thomas), many, rattles),
         Ladder("RATTLE", "LAPACK", peer(rattle.by_lapack), many, rattles),
+        Ladder("general RATTLE", "LAPACK", partial(general, q), many, rattles),
     ]
     coarse, fine = map(peer(rattle.by_thomas), (rattles, 2 * rattles))
     return Workload(TARGET, against(in_angles(links), (4 * fine - coarse) / 3, TARGET), ladders)
