@@ -210,9 +210,4 @@ def _as_event(event: Any) -> Event:
     if not callable(event):
         raise TypeError(f"events must be an Event or a list of them; got {event!r}.")
     # SciPy's events are functions with these attributes.
-    return Event(
-        event,
-        getattr(event, "direction", 0),
-        getattr(event, "terminal", False),
-        getattr(event, "reset", None),
-    )
+    return Event(event, getattr(event, "direction", 0), getattr(event, "terminal", False))
