@@ -17,6 +17,8 @@ flags = "--xla_cpu_parallel_codegen_split_count=1"
 if unoptimised and jax.__version_info__ < (0, 11):
     # These releases also have an older code generator, which is three times as fast.
     flags += " --xla_cpu_use_fusion_emitters=false"
+    # And they still optimise loops, which takes half of the time that remains.
+    flags += " --xla_disable_hlo_passes=while-loop-invariant-code-motion,simplify-while-loops"
 os.environ.setdefault("XLA_FLAGS", flags)
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")

@@ -33,8 +33,6 @@ class Traits(NamedTuple):
     interpolates: bool = False
     #: The keys in the memory that only start an iteration, and so may be out of date.
     predictor: frozenset[str] = frozenset()
-    #: Whether it keeps a system that `is_constrained` on its constraints.
-    keeps_constraints: bool = False
 
 
 class Method(eqx.Module):

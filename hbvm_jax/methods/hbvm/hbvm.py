@@ -20,10 +20,6 @@ from ..legendre import Quadrature, Rows, continuation, mix_once, quadrature
 from ..method import Method, Traits
 from ..rounding import exact_product
 from ..step import Interval, Memory, Step
-from .constrained_defect import ConstrainedDefectEstimator
-from .constrained_end import settled
-from .constrained_iteration import OnConstraints
-from .constrained_stages import ConstrainedEquation
 from .defect import DefectEstimator
 from .field_defect import FieldDefectEstimator
 from .field_stages import FieldEquation
@@ -111,8 +107,6 @@ class HBVM(Method):
                 f"{self!r} is for a MechanicalSystem or a HamiltonianSystem. For "
                 f"{type(system).__name__}, leave out project=True."
             )
-        if self.project and system.is_constrained:
-            raise ValueError(f"{self!r} cannot keep to constraints: leave out project=True.")
         return self
 
     def prepared(self, system: Dynamics, h: Scalar) -> Self:
@@ -128,14 +122,12 @@ class HBVM(Method):
         return Traits(
             conserves_energy=self.k > self.s,
             conserves_invariants=True,
-            keeps_constraints=True,
             solves_linear_part=not isinstance(self.iteration, FixedPoint),
             forces_per_step=_TYPICAL_ITERATIONS * self.s,
             unknowns=self.s,
-            # An interpolant would lose the further invariants and constraints of a step's end.
+            # An interpolant would lose the further invariants that the end of a step has.
             interpolates=self.k > self.s
             and system.invariants is None
-            and not system.is_constrained
             and not isinstance(system, PoissonSystem),
             predictor=frozenset({"remainder", "length"}),
         )
@@ -146,10 +138,6 @@ class HBVM(Method):
             "remainder": jnp.zeros((len(self.rule.project), *position.shape), y.dtype),
             "length": jnp.zeros((), y.dtype),
         }
-        if system.is_constrained:
-            memory["remainder"] = ConstrainedEquation(
-                system, Interval(t, t), y, y, self.rule
-            ).zeros()
         is_newton_like = not isinstance(self.iteration, FixedPoint)
         if isinstance(system, FieldSystem) and system.semilinear and is_newton_like:
             memory["shift"] = system.curvature(system.to_values(position), t)
@@ -174,9 +162,6 @@ class HBVM(Method):
 
     def _defect_estimator(self, system: Dynamics) -> DefectEstimator:
         step = functools.partial(self._step, system, adaptive=True)
-        if system.is_constrained:
-            efficient = (self.iteration or Newton()).efficient_iterations
-            return ConstrainedDefectEstimator(system, step, self.k, self.s, efficient)
         if not isinstance(system, FieldSystem):
             efficient = (self.iteration or FixedPoint()).efficient_iterations
             projects = self.project and self._is_unwatched and system.invariants is None
@@ -249,8 +234,7 @@ class HBVM(Method):
         # Products with a length such as 0.1 round more often one way, and the energy would drift.
         increment, dropped = exact_product(equation.h, equation.mean_rate(*root[:2]))
         solved = Solved(equation, root.value, root.byproduct)
-        step = Step(increment, work, memory, root.code, root.iterations, solved, dropped)
-        return settled(step, adaptive=adaptive) if system.is_constrained else step
+        return Step(increment, work, memory, root.code, root.iterations, solved, dropped)
 
     def _equation(
         self,
@@ -263,20 +247,12 @@ class HBVM(Method):
     ) -> StageEquation:
         if isinstance(system, FieldSystem):
             return FieldEquation(system, interval, y, compensation, self.rule, memory.get("shift"))
-        if system.is_constrained:
-            return ConstrainedEquation(system, interval, y, compensation, self.rule)
         kind: type[StageEquation]
         kind = PoissonEquation if isinstance(system, PoissonSystem) else StageEquation
         return kind(system, interval, y, compensation, self.rule)
 
     def _iterations(self, equation: StageEquation, adaptive: bool) -> tuple[Iteration, ...]:
         """The iterations to try in turn."""
-        iterations = self._free_iterations(equation, adaptive)
-        return (
-            tuple(map(OnConstraints, iterations)) if equation.system.is_constrained else iterations
-        )
-
-    def _free_iterations(self, equation: StageEquation, adaptive: bool) -> tuple[Iteration, ...]:
         if self.iteration is not None:
             return (self.iteration,)
         if isinstance(equation, FieldEquation):
