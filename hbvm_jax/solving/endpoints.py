@@ -24,8 +24,7 @@ from ..stepping.jumps import Jumps
 from ..stepping.loop_state import LoopState
 from ..stepping.loops import Run
 from ..stepping.outputs import Targets
-from ..stepping.start import first_step
-from ..stepping.step_size import shortest_step
+from ..stepping.start import among_obstacles, first_step
 from ..stepping.step_state import Impacts, StepState
 from ..stepping.substeps import SubdividedSteps, attainable
 from ..stepping.tolerance import Tolerance
@@ -42,9 +41,6 @@ from .times import times_are_valid
 
 # A run counts as far from the origin of time beyond this many times its own length.
 _FAR = 1000
-# The first adaptive step of a run with impacts is at most this share of the run. The steps then
-# grow until they meet the obstacles, whose spacing is not known in advance.
-_FIRST_SHARE = 1e-6
 
 
 class Origin(NamedTuple):
@@ -77,8 +73,7 @@ def begin(request: Request) -> tuple[Integrator, LoopState]:
 
     length = h
     if request.has_impacts and least is not None:
-        share = _FIRST_SHARE * jnp.abs(jax.lax.stop_gradient(request.length))
-        length = jnp.minimum(h, jnp.maximum(share, 64 * shortest_step(jax.lax.stop_gradient(t0))))
+        length = among_obstacles(h, *without_derivative((t0, request.length)))
     first = StepState(
         t=t0,
         y=y,

@@ -10,6 +10,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
+from ..methods.hbvm.constrained import on_constraints
 from ..methods.method import Method
 from ..parallel import Decomposition
 from ..results import GroundState, PeriodicOrbit, Solution
@@ -18,7 +19,7 @@ from ..results.labels import Labels
 from ..results.status import Code
 from ..runtime import memory
 from ..stepping.events.event import StagedEvents, stage_events, stage_surfaces
-from ..stepping.events.walls import require_inside, walls_of
+from ..stepping.events.walls import walls_of
 from ..systems.fields.curvatures import with_larger_linear_part
 from ..systems.fields.field import FieldSystem
 from ..systems.fields.initial_change import initial_change
@@ -177,6 +178,10 @@ def make_request(
     may_project &= walls_of(system) is None
 
     def method_for(system: System) -> Method:
+        found = unconstrained_method_for(system)
+        return on_constraints(found) if system.is_constrained else found
+
+    def unconstrained_method_for(system: System) -> Method:
         if method is not None:
             return method.for_system(system)
         if control == "h":
@@ -215,7 +220,6 @@ def make_request(
         )
     times, surfaces = _jumps(jumps, state)
     staged_events = stage_events(events, max_events, system, state)
-    require_inside(system, state, span[0])
     labels = Labels(
         system=kind[0],
         space=kind[1],
@@ -303,10 +307,8 @@ def _check_method(method: Method, system: System) -> None:
     if not isinstance(method, Method):
         raise TypeError(f"method must be a method such as HBVM(12, 6); got {method!r}.")
     method = method.for_system(system)
-    if system.is_constrained and not method.traits(system).keeps_constraints:
-        raise ValueError(
-            f"{method!r} cannot keep to constraints: use HBVM, or leave the method out."
-        )
+    if system.is_constrained:
+        on_constraints(method)
 
 
 def _longest_step(h_max: Any, control: str) -> Any:

@@ -51,6 +51,10 @@ class AdaptiveSteps(Controller):
     def slack(self, target: Scalar) -> Scalar:
         return 4 * epsilon() * jnp.abs(target)
 
+    def halved(self, state: StepState, interval: Interval, wanted: Flag) -> tuple[StepState, Flag]:
+        half = jax.lax.stop_gradient(interval.length) / 2
+        return state._replace(h=jnp.where(wanted, half, state.h)), jnp.bool_(False)
+
     def attempt(
         self,
         system: System,

@@ -72,6 +72,10 @@ class Controller(eqx.Module):
         """Take the step that `attempt` takes, without the error test."""
         return method.step(system, interval, y, compensation, memory)
 
+    def halved(self, state: StepState, interval: Interval, wanted: Flag) -> tuple[StepState, Flag]:
+        """Try half of the rejected `interval` next, if that is `wanted`. Say if it is refused."""
+        return state, wanted
+
     def after_move(self, state: StepState) -> StepState:
         """Update the history after the time has moved by a few roundings without a step."""
         return state

@@ -17,6 +17,7 @@ import numpy as np
 from ..systems.metric import Sizes
 from ..systems.system import Modes, Scalar, System
 from ..tracing.transforms import epsilon, largest, times
+from .step_size import shortest_step
 from .tolerance import resolved_phase
 
 # The first step is this share of the one that suits a harmonic oscillation, and at most 1/ω.
@@ -72,6 +73,14 @@ def first_step(
         noise = sizes(impulse) + response * sizes(jacobian(impulse))
         least = jnp.maximum(least, jnp.where(jnp.isfinite(noise), noise, 0.0))
     return jnp.maximum(h, jnp.finfo(y.dtype).tiny ** 0.5), least
+
+
+def among_obstacles(h: Scalar, t: Scalar, length: Scalar) -> Scalar:
+    """The first step of a run with impacts, for which `first_step` has proposed `h`.
+
+    The spacing of the obstacles is not known in advance, so the steps grow until they meet them.
+    """
+    return jnp.minimum(h, jnp.maximum(_FREE_FLIGHT[0] * jnp.abs(length), 64 * shortest_step(t)))
 
 
 def _frequency(

@@ -5,6 +5,7 @@ II, IV.8). Besides the local error, two things can shorten a step: the error of 
 the energy, and an iteration that converges slowly or not at all.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -28,6 +29,8 @@ _RECOVERY = 1.03
 # Where no force varies, a step grows to at most this share of the time covered so far. A longer one
 # could pass over a narrow pulse.
 _FREE_FLIGHT = 0.1
+# If even the shortest step fails with one of these codes, it says more than STEP_UNDERFLOW does.
+_OWN_CAUSES = Code.NOT_FINITE, Code.OFF_CONSTRAINTS, Code.SINGULAR_CONSTRAINTS
 
 
 class Excess(NamedTuple):
@@ -93,8 +96,7 @@ def decide(state: StepState, trial: Trial) -> Decision:
     # A step that was cut short and accepted says nothing about a longer one.
     kept = state.h, state.history | {"elapsed": history["elapsed"]}
     proposal, history = select(accepted & trial.cut, kept, (proposal, history))
-    is_named = code == Code.NOT_FINITE
-    is_named |= (code == Code.OFF_CONSTRAINTS) | (code == Code.SINGULAR_CONSTRAINTS)
+    is_named = functools.reduce(jnp.logical_or, (code == cause for cause in _OWN_CAUSES))
     cause = jnp.where(is_named, code, jnp.int32(Code.STEP_UNDERFLOW))
     return Decision(accepted, proposal, history, code_unless(accepted | (h >= 2 * shortest), cause))
 

@@ -4,13 +4,12 @@ from typing import cast
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float
 
 from ...systems.particles.canonical import CanonicalSystem
 from ...systems.system import Modes, Scalar, System
 from ...tracing.staging import Staged
-from ...tracing.transforms import epsilon, is_eager, without_derivative
+from ...tracing.transforms import epsilon, without_derivative
 from .surfaces import quotient
 
 # In a corner, a push from one wall may lead beyond another.
@@ -24,19 +23,6 @@ def walls_of(system: System) -> Staged | None:
 def gaps(system: System, t: Scalar, y: Modes) -> Float[Array, " walls"]:
     """d, at the user's time `t`."""
     return cast(Staged, walls_of(system))(y[0], t)
-
-
-def require_inside(system: System, state: PyTree, t: Scalar) -> None:
-    """Refuse a known start that is clearly beyond a wall. The loop has the exact test."""
-    if walls_of(system) is None or not is_eager((system, state, t)):
-        return
-    values, allowed = map(np.asarray, _gaps_and_allowance(system, state, t))
-    if (beyond := np.flatnonzero(~(values >= -allowed))).size:
-        raise ValueError(
-            f"The initial q is beyond a wall: entry {beyond[0]} of walls(q) is "
-            f"{values[beyond[0]]:.3g}. The motion takes place where every entry is positive or "
-            "zero: check the signs, or move q inside."
-        )
 
 
 def inside(system: System, t: Scalar, y: Modes) -> Modes:
@@ -58,10 +44,3 @@ def inside(system: System, t: Scalar, y: Modes) -> Modes:
 
     start = jnp.int32(0), jnp.zeros_like(fixed)
     return y + jax.lax.while_loop(is_beyond, lambda x: (x[0] + 1, push(x[1])), start)[1]
-
-
-@jax.jit
-def _gaps_and_allowance(system: System, state: PyTree, t: Scalar) -> tuple[Array, Array]:
-    y = system.pack(state)
-    slopes = jnp.nan_to_num(jnp.abs(jax.jacrev(lambda y: gaps(system, t, y))(y)), posinf=0)
-    return gaps(system, t, y), epsilon() ** 0.5 * jnp.max(jnp.abs(y)) * jnp.sum(slopes, (1, 2))

@@ -13,7 +13,7 @@ from ...results.status import Code
 from ...systems.system import Modes, Scalar, System
 from ...tracing.staging import Staged
 from ...tracing.transforms import DECISION, batch_max, one_or_nan, select, without_derivative
-from ..controller import Attempt, Controller, FixedSteps
+from ..controller import Attempt, Controller
 from ..step_state import EventState, StepState
 from .event import StagedEvents
 from .log import Log, Points
@@ -98,11 +98,8 @@ def look_for_events(
     reached = select(rejected, start, reached)._replace(events=new)
     if impacts is not None:
         reached = reached._replace(impacts=impacts._replace(times=times))
-        if isinstance(stepper.controller, FixedSteps):
-            code = jnp.where(too_long, jnp.int32(Code.UNDERSAMPLED), code)
-        else:
-            half = jax.lax.stop_gradient(interval.length) / 2
-            reached = reached._replace(h=jnp.where(too_long, half, reached.h))
+        reached, is_refused = stepper.controller.halved(reached, interval, too_long)
+        code = jnp.where(is_refused, jnp.int32(Code.UNDERSAMPLED), code)
     return Attempt(
         reached,
         attempt.accepted & ~rejected,

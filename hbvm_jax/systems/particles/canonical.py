@@ -6,7 +6,6 @@ from typing import Any, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from ...results.status import Code
@@ -21,9 +20,10 @@ from ...tracing.transforms import (
     without_derivative,
 )
 from ..system import Modes, Scalar, rate_signature
-from .manifold import Manifold, product
+from .manifold import Manifold
 from .nearest import nearest_state, with_tangent_derivative, with_tangent_momentum
 from .particle_system import Flattening, ParticleSystem
+from .start import require_inside, require_on_constraints
 
 
 class CanonicalSystem(ParticleSystem):
@@ -103,20 +103,14 @@ class CanonicalSystem(ParticleSystem):
         return scale + self.manifold.free.energy_scale(y, t) if self.is_constrained else scale
 
     def checked_start(self, state: PyTree, t: Any) -> PyTree:
-        if not self.is_constrained:
+        if self.walls is None and not self.is_constrained:
             return state
         if not is_eager((self, state, t)):
-            return _with_tangent_derivative(self, state, t)
-        code, distance, speed = map(np.asarray, _departure(self, state, t))
-        if code == Code.OFF_CONSTRAINTS and not np.isfinite(distance):
-            raise ValueError("constraints is not finite at the initial q: check both of them.")
-        if code == Code.OFF_CONSTRAINTS:
-            time = f", t={float(t)!r}" if self.manifold.is_timed else ""
-            raise ValueError(
-                f"y0 does not obey the constraints: q is at a distance of about {distance:.2g} "
-                f"from them, and the velocity across them is {speed:.2g}. Start from "
-                f"system.project(y0{time}), the nearest state that obeys them."
-            )
+            return _with_tangent_derivative(self, state, t) if self.is_constrained else state
+        if self.is_constrained:
+            require_on_constraints(self.manifold, self.pack(state), t)
+        if self.walls is not None:
+            require_inside(self.walls, self.pack(state), t)
         return state
 
     def fault(self, y: Modes, t: Scalar) -> Int[Array, ""]:
@@ -204,15 +198,3 @@ def _project(system: CanonicalSystem, state: PyTree, t: Scalar) -> tuple[PyTree,
 @jax.jit
 def _with_tangent_derivative(system: CanonicalSystem, state: PyTree, t: Scalar) -> PyTree:
     return system.unpack(with_tangent_derivative(system.manifold, system.pack(state), t))
-
-
-@jax.jit
-def _departure(
-    system: CanonicalSystem, state: PyTree, t: Scalar
-) -> tuple[Int[Array, ""], Scalar, Scalar]:
-    """The code of a state, and by how much its position and its velocity miss the constraints."""
-    manifold, y = system.manifold, system.pack(state)
-    normals = manifold.normals(y, t)
-    weights = product(normals.inverse()[None], manifold.residuals(y, t))
-    distance, speed = jnp.linalg.norm(product(normals.of_position.T[None], weights), axis=1)
-    return manifold.fault(y, t), distance, speed
