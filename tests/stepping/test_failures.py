@@ -126,6 +126,9 @@ def test_absurd_sizes_are_refused_with_the_limit(call, limit):
         call()
 
 
+# The two programs round alike only once XLA has moved the conversion out of the loops.
+@pytest.mark.slow
+@pytest.mark.optimised
 def test_half_precision_input_is_widened():
     zero, half, one = (jnp.asarray(x, jnp.bfloat16) for x in (0, 0.5, 1))
     narrow = ripple((zero, one), (jnp.ones(16, jnp.float16), half), strength=one, h=half)
