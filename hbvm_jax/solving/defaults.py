@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..methods import HBVM, ExponentialHBVM, Method, SplitStep
+from ..methods.hbvm.constrained import on_constraints
 from ..systems import HamiltonianSystem, KdV, MechanicalSystem, Schrodinger, SemilinearWave, System
 from ..systems.fields.curvatures import is_linear, with_larger_linear_part
 from ..systems.fields.field import FieldSystem
@@ -30,6 +31,11 @@ def default_tol() -> float:
     return 1e-9 if real_dtype() == np.float64 else 1e-4
 
 
+def fitted_to(system: System, method: Method) -> Method:
+    """The form of `method` that solves `system`. Raise if there is none."""
+    return on_constraints(method) if system.is_constrained else method.for_system(system)
+
+
 def choose_method(
     system: System, span: Float[Array, "2"], began_with: str | None, tol: float | None = None
 ) -> Method:
@@ -40,6 +46,8 @@ def choose_method(
     default splitting keeps it, even in a linear trap.
     """
     hbvm = _default_hbvm(system)
+    if system.is_constrained:
+        return on_constraints(hbvm)
     if only_hbvm.value or began_with == repr(hbvm):
         return hbvm
     if not _splits_faster(system):
@@ -66,8 +74,6 @@ def _default_hbvm(system: System) -> Method:
 def _projected_hbvm(system: System, tol: float) -> Method | None:
     """A method for particles, if it is faster, as `make bench ONLY=particles` has measured."""
     is_canonical = isinstance(system, MechanicalSystem | HamiltonianSystem)
-    if system.is_constrained:
-        return None
     # In float32 the stages reach round-off about as soon as they reach tol.
     if not is_canonical or only_unprojected.value or real_dtype() != np.float64:
         return None

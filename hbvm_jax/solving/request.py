@@ -10,7 +10,6 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
-from ..methods.hbvm.constrained import on_constraints
 from ..methods.method import Method
 from ..parallel import Decomposition
 from ..results import GroundState, PeriodicOrbit, Solution
@@ -30,7 +29,7 @@ from ..tracing.staging import Staged
 from ..tracing.transforms import concrete, epsilon, is_traced, real_dtype, size_in_bytes
 from .checkpoint import Checkpoint
 from .continuation import continuation
-from .defaults import FIXED_STEP_METHOD, choose_method, default_tol
+from .defaults import FIXED_STEP_METHOD, choose_method, default_tol, fitted_to
 from .devices import check_modes
 from .times import checked_times, rounding_of
 
@@ -178,14 +177,8 @@ def make_request(
     may_project &= walls_of(system) is None
 
     def method_for(system: System) -> Method:
-        found = unconstrained_method_for(system)
-        return on_constraints(found) if system.is_constrained else found
-
-    def unconstrained_method_for(system: System) -> Method:
-        if method is not None:
-            return method.for_system(system)
-        if control == "h":
-            return FIXED_STEP_METHOD
+        if method is not None or control == "h":
+            return fitted_to(system, FIXED_STEP_METHOD if method is None else method)
         known = 0.0 if is_traced(setting) else float(setting)
         began_with = begun.method or earlier_method
         return choose_method(system, span, began_with, known if may_project else None)
@@ -306,9 +299,7 @@ def _check_method(method: Method, system: System) -> None:
     """A method that suits no state of this system is reported before any fault in the state."""
     if not isinstance(method, Method):
         raise TypeError(f"method must be a method such as HBVM(12, 6); got {method!r}.")
-    method = method.for_system(system)
-    if system.is_constrained:
-        on_constraints(method)
+    fitted_to(system, method)
 
 
 def _longest_step(h_max: Any, control: str) -> Any:

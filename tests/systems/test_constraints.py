@@ -202,7 +202,7 @@ class Euler(Method):
     ids=repr,
 )
 def test_other_methods_refuse_constraints(method):
-    with pytest.raises(ValueError, match=r"use HBVM|leave out project=True"):
+    with pytest.raises(ValueError, match=r"to constraints: (use HBVM,|leave out project=True)"):
         hb.solve(pendulum(), at_rest(ANGLES), (0, 1), method=method)
 
 
