@@ -108,9 +108,9 @@ class CanonicalSystem(ParticleSystem):
         if not is_eager((self, state, t)):
             return _with_tangent_derivative(self, state, t) if self.is_constrained else state
         if self.is_constrained:
-            require_on_constraints(self.manifold, self.pack(state), t)
+            require_on_constraints(self.manifold, state, t)
         if self.walls is not None:
-            require_inside(self.walls, self.pack(state), t)
+            require_inside(self, self.walls, state, t)
         return state
 
     def fault(self, y: Modes, t: Scalar) -> Int[Array, ""]:

@@ -8,19 +8,19 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
 from ...results.status import Code
 from ...tracing.staging import Staged
 from ...tracing.transforms import epsilon
-from ..system import Scalar
-from .manifold import Manifold, State, product
+from ..system import Scalar, System
+from .manifold import Manifold, product
 
 PerWall = Float[Array, " walls"]
 
 
-def require_on_constraints(manifold: Manifold, y: State, t: Any) -> None:
-    code, distance, speed = map(np.asarray, _departure(manifold, y, t))
+def require_on_constraints(manifold: Manifold, state: PyTree, t: Any) -> None:
+    code, distance, speed = map(np.asarray, _departure(manifold, state, t))
     if code != Code.OFF_CONSTRAINTS:
         return
     if not np.isfinite(distance):
@@ -33,9 +33,9 @@ def require_on_constraints(manifold: Manifold, y: State, t: Any) -> None:
     )
 
 
-def require_inside(walls: Staged, y: State, t: Any) -> None:
+def require_inside(system: System, walls: Staged, state: PyTree, t: Any) -> None:
     """This refuses only a start that is clearly beyond a wall. The loop has the exact test."""
-    values, allowed = map(np.asarray, _gaps_and_allowance(walls, y, t))
+    values, allowed = map(np.asarray, _gaps_and_allowance(system, walls, state, t))
     if (beyond := np.flatnonzero(~(values >= -allowed))).size:
         raise ValueError(
             f"The initial q is beyond a wall: entry {beyond[0]} of walls(q) is "
@@ -45,8 +45,11 @@ def require_inside(walls: Staged, y: State, t: Any) -> None:
 
 
 @jax.jit
-def _departure(manifold: Manifold, y: State, t: Scalar) -> tuple[Int[Array, ""], Scalar, Scalar]:
+def _departure(
+    manifold: Manifold, state: PyTree, t: Scalar
+) -> tuple[Int[Array, ""], Scalar, Scalar]:
     """The code of a state, and by how much its position and its velocity miss the constraints."""
+    y = manifold.free.pack(state)
     normals = manifold.normals(y, t)
     weights = product(normals.inverse()[None], manifold.residuals(y, t))
     distance, speed = jnp.linalg.norm(product(normals.of_position.T[None], weights), axis=1)
@@ -54,6 +57,9 @@ def _departure(manifold: Manifold, y: State, t: Scalar) -> tuple[Int[Array, ""],
 
 
 @jax.jit
-def _gaps_and_allowance(walls: Staged, y: State, t: Scalar) -> tuple[PerWall, PerWall]:
+def _gaps_and_allowance(
+    system: System, walls: Staged, state: PyTree, t: Scalar
+) -> tuple[PerWall, PerWall]:
+    y = system.pack(state)
     slopes = jnp.nan_to_num(jnp.abs(jax.jacrev(lambda q: walls(q, t))(y[0])), posinf=0)
     return walls(y[0], t), epsilon() ** 0.5 * jnp.max(jnp.abs(y)) * jnp.sum(slopes, axis=1)
